@@ -1,0 +1,62 @@
+"""Deep reinforcement learning as PyTorch Lightning modules."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lit_drl.errors import LitDRLError
+
+if TYPE_CHECKING:
+    from lit_drl.algorithms.a2c import A2C
+    from lit_drl.algorithms.c51 import C51
+    from lit_drl.algorithms.dqn import DQN
+    from lit_drl.algorithms.evaluation import evaluate
+    from lit_drl.algorithms.loading import load
+    from lit_drl.algorithms.npg import NPG
+    from lit_drl.algorithms.ppo import PPO
+    from lit_drl.algorithms.q_learning import QLearning
+    from lit_drl.algorithms.qrdqn import QRDQN
+    from lit_drl.algorithms.rainbow import Rainbow
+    from lit_drl.algorithms.reinforce import REINFORCE
+    from lit_drl.algorithms.trpo import TRPO
+    from lit_drl.algorithms.twin_dqn import TwinDQN
+    from lit_drl.functional.tabular import q_value_iteration
+    from lit_drl.launch.process import tune_process
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "A2C",
+    "C51",
+    "DQN",
+    "NPG",
+    "PPO",
+    "QRDQN",
+    "REINFORCE",
+    "TRPO",
+    "LitDRLError",
+    "QLearning",
+    "Rainbow",
+    "TwinDQN",
+    "evaluate",
+    "load",
+    "q_value_iteration",
+    "tune_process",
+]
+
+# Imported on first use, so that `lit-drl --version` does not wait for torch.
+_HOMES = {
+    "evaluate": "algorithms.evaluation",
+    "load": "algorithms.loading",
+    "q_value_iteration": "functional.tabular",
+    "tune_process": "launch.process",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'lit_drl' has no attribute {name!r}")
+    return getattr(import_module(f"lit_drl.{_HOMES.get(name, 'algorithms')}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

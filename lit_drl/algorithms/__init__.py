@@ -1,0 +1,36 @@
+"""One LightningModule a file, and the bases to build a new one on."""
+
+from lit_drl.algorithms.a2c import A2C
+from lit_drl.algorithms.base.actor_critic import ActorCritic
+from lit_drl.algorithms.base.algorithm import Algorithm
+from lit_drl.algorithms.c51 import C51
+from lit_drl.algorithms.dqn import DQN
+from lit_drl.algorithms.npg import NPG
+from lit_drl.algorithms.ppo import PPO
+from lit_drl.algorithms.q_learning import QLearning
+from lit_drl.algorithms.qrdqn import QRDQN
+from lit_drl.algorithms.rainbow import Rainbow
+from lit_drl.algorithms.reinforce import REINFORCE
+from lit_drl.algorithms.trpo import TRPO
+from lit_drl.algorithms.twin_dqn import TwinDQN
+
+__all__ = [
+    "A2C",
+    "C51",
+    "DQN",
+    "NPG",
+    "PPO",
+    "QRDQN",
+    "REINFORCE",
+    "TRPO",
+    "ActorCritic",
+    "Algorithm",
+    "QLearning",
+    "Rainbow",
+    "TwinDQN",
+]
+
+BUILT_IN: dict[str, type[Algorithm]] = {
+    cls.__name__: cls
+    for cls in (QLearning, DQN, TwinDQN, C51, QRDQN, Rainbow, REINFORCE, A2C, NPG, TRPO, PPO)
+}

@@ -1,0 +1,42 @@
+"""Advantage actor-critic."""
+
+from typing import Any
+
+from torch.nn.functional import mse_loss
+
+from lit_drl import checks
+from lit_drl.algorithms.base.actor_critic import ActorCritic
+from lit_drl.data.minibatches import Minibatch
+from lit_drl.envs.source import Env
+
+
+class A2C(ActorCritic):
+    """A2C: one step up the policy gradient, and one for the critic, for each short rollout.
+
+    Args:
+        value_coef: The weight of the critic's loss.
+    """
+
+    def __init__(
+        self,
+        env: Env,
+        *,
+        rollout_length: int = 8,
+        normalize_advantages: bool = False,
+        value_coef: float = 0.5,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            env, rollout_length=rollout_length, normalize_advantages=normalize_advantages, **kwargs
+        )
+        self.value_coef = checks.number("value_coef", value_coef, 0)
+
+    def improve(self, batch: Minibatch) -> None:
+        policy, value = self.network(batch["observation"], batch.get("action_mask"))
+        advantage = self.standardized(batch["advantage"])
+        policy_loss = -(policy.log_prob(batch["action"]) * advantage).mean()
+        value_loss = mse_loss(value, batch["value_target"])
+        self.update(policy_loss + self.value_coef * value_loss - self.entropy_bonus(policy))
+        if self.wants_diagnostics:
+            self.record_losses(policy, policy_loss, value_loss)
+            self.record_step_size(policy, batch)

@@ -1,0 +1,115 @@
+"""Tabular Q-learning."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from tensordict import TensorDict
+from torch import Tensor, nn
+
+from lit_drl import checks
+from lit_drl.algorithms.base.algorithm import Algorithm
+from lit_drl.algorithms.base.epsilon_greedy import epsilon_greedy, require_discrete_actions
+from lit_drl.envs.source import Env
+from lit_drl.errors import ConfigError
+from lit_drl.functional.schedules import Scheduled
+from lit_drl.functional.td import greedy_action
+
+LARGEST_TABLE = 10**8
+
+
+class QLearning(Algorithm):
+    """Q-learning on a table: move Q(s, a) a fraction `lr` of the way to r + γ max Q(s', ·).
+
+    Args:
+        rollout_length: Steps of each env between passes over the new transitions.
+        epsilon: The chance of a random action, or a schedule. Default: from 1 to 0.1 over half of
+            the budget.
+    """
+
+    strides: Tensor
+
+    def __init__(
+        self,
+        env: Env,
+        *,
+        num_envs: int = 8,
+        lr: Scheduled = 0.1,
+        rollout_length: int = 16,
+        epsilon: Scheduled | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(env, num_envs=num_envs, lr=lr, **kwargs)
+        self.actions = require_discrete_actions("QLearning", self.source.name, self.spaces)
+        self.lr = self.schedule("lr", lr, 1)
+        self.rollout_length = checks.count("rollout_length", rollout_length)
+        decay = checks.default(epsilon, {"start": 1.0, "end": 0.1, "fraction": 0.5})
+        self.epsilon = self.schedule("epsilon", decay, 1)
+        parts = self.spaces.observation.parts
+        sizes = [size for part in parts for size in part.sizes]
+        is_discrete = all(part.kind == "categorical" for part in parts)
+        if not is_discrete or math.prod(sizes) * self.actions > LARGEST_TABLE:
+            raise ConfigError(
+                f"QLearning needs discrete observations and at most {LARGEST_TABLE:,} Q-values, "
+                f"but {self.source.name} has {self.spaces}. Use DQN, C51, QRDQN, Rainbow or PPO."
+            )
+        self.table = nn.Parameter(torch.zeros(math.prod(sizes), self.actions))
+        strides = [math.prod(sizes[index + 1 :]) for index in range(len(sizes))]
+        self.register_buffer("strides", torch.tensor(strides), persistent=False)
+
+    def learn(self, batch: TensorDict) -> None:
+        steps = {key: value.transpose(0, 1).flatten(0, 1) for key, value in batch.items()}
+        anything = torch.ones(len(steps["action"]), self.actions, dtype=torch.bool)
+        # A final state's mask may allow nothing, and its value is then of no use.
+        allowed = steps.get("next_action_mask", anything).numpy(force=True)
+        states, actions = self._states(steps["observation"]).tolist(), steps["action"].tolist()
+        transitions = zip(
+            states,
+            actions,
+            steps["reward"].tolist(),
+            (self.gamma * ~steps["terminated"]).tolist(),
+            self._states(steps["next_observation"]).tolist(),
+            allowed,
+            strict=True,
+        )
+        table, lr, squared_error = self.table.numpy(force=True), self.lr(self.timesteps), 0.0
+        for state, action, reward, discount, next_state, next_actions in transitions:
+            next_value = max(table[next_state][next_actions].tolist(), default=0.0)
+            error = reward + discount * next_value - float(table[state, action])
+            table[state, action] += lr * error
+            squared_error += error**2
+        if self.device.type != "cpu":  # on the CPU, `table` is the parameter's own memory
+            self.table.detach().copy_(torch.from_numpy(table))
+        self.optimizers().step()  # type: ignore[union-attr]
+        self.updates += 1
+        self.record("loss/total", squared_error / len(allowed))
+        self.record("q/mean", float(table[states, actions].mean()))
+        self.record("train/epsilon", self.epsilon(self.timesteps))
+
+    def q_values(self, observation: Any) -> Tensor:
+        """One value an action, for one raw observation."""
+        return self.table.detach()[self._states(self.encode(observation))][0]
+
+    def choose_action(
+        self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
+    ) -> Tensor:
+        greedy = greedy_action(self.table.detach()[self._states(observation)], action_mask)
+        if rng is None:
+            return greedy
+        return epsilon_greedy(greedy, self.epsilon(self.timesteps), self.actions, action_mask, rng)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1 or self.trainer.precision != "32-true":
+            raise ConfigError(
+                "QLearning updates one float32 table, step by step. Use devices=1 and precision=32."
+            )
+        super().setup(stage)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # It gets no gradient. Its steps advance global_step, which ModelCheckpoint waits for.
+        return torch.optim.SGD([self.table])
+
+    def _states(self, observation: Tensor) -> Tensor:
+        parts = self.spaces.observation.split(observation)
+        return (torch.cat([part.reshape(len(part), -1) for part in parts], 1) * self.strides).sum(1)

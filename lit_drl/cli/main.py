@@ -1,0 +1,75 @@
+"""Picks the subcommand. Each imports what it needs, so that the light ones answer at once."""
+
+import gc
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+from lit_drl import __version__
+from lit_drl.cli.reporting import format_warning, report
+from lit_drl.config.recipes import ROOT, find_recipe, read_versioned, recipe_names
+from lit_drl.errors import ConfigError, did_you_mean
+
+
+def run_trainer(subcommand: str, flags: list[str]) -> None:
+    gc.disable()  # the imports make millions of objects, none of them garbage
+    try:
+        from lit_drl.launch.command_line import Invocation
+        from lit_drl.launch.lightning_cli import CLI, quieten_lightning
+    finally:
+        gc.freeze()
+        gc.enable()
+    quieten_lightning()
+    CLI(subcommand, Invocation.of(subcommand, {}, flags)).run()
+
+
+def list_recipes(flags: list[str]) -> None:
+    if flags and flags[0] not in ("-h", "--help"):
+        raise ConfigError(f"recipes takes no arguments, but got {flags[0]!r}.")
+    names = recipe_names()
+    width = max(map(len, names)) + 2
+    for name in names:
+        print(f"{name:<{width}}{read_versioned(find_recipe(name, ROOT)).get('description', '')}")
+
+
+COMMANDS: dict[str, tuple[Callable[[list[str]], None], str]] = {
+    "fit": (partial(run_trainer, "fit"), "Train, or resume from --ckpt_path"),
+    "validate": (partial(run_trainer, "validate"), "Play a checkpoint's validation episodes"),
+    "test": (partial(run_trainer, "test"), "Play test episodes with a checkpoint"),
+    "recipes": (list_recipes, "List the bundled recipes"),
+}
+
+
+def usage() -> str:
+    commands = "\n".join(f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items())
+    return (
+        f"usage: lit-drl [--version] COMMAND [--help] ...\n\n{commands}\n\n"
+        "For example: lit-drl fit --config cartpole/ppo --model.seed 1"
+    )
+
+
+def main(argv: list[str] | None = None) -> None:
+    command, *flags = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    warnings.formatwarning = format_warning
+    try:
+        if command == "--version":
+            print(f"lit-drl {__version__}")
+        elif command in ("-h", "--help"):
+            print(usage())
+        elif command in COMMANDS:
+            COMMANDS[command][0](flags)
+        else:
+            hint = did_you_mean(command, COMMANDS) or " See lit-drl --help."
+            raise ConfigError(f"There is no command {command!r}.{hint}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:  # as in `lit-drl recipes | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except SystemExit as stop:
+        # Lightning turns a second Ctrl-C into exit code 1.
+        sys.exit(130 if isinstance(stop.__context__, KeyboardInterrupt) else stop.code)
+    except Exception as error:
+        sys.exit(report(error))

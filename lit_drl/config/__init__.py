@@ -1,0 +1,1 @@
+"""Config files and bundled recipes. Nothing here imports torch."""

@@ -1,0 +1,1 @@
+"""The dataloaders, and the replay storage and samplers behind them."""

@@ -1,0 +1,99 @@
+"""The dataloader for learning from replay."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+from tensordict import TensorDict
+from torchrl.data import ReplayBuffer, RoundRobinWriter
+
+from lit_drl.data.rollouts import Agent, RolloutLoader
+from lit_drl.data.samplers import UniformSampler
+from lit_drl.data.segments import Segments
+from lit_drl.data.storage import TransitionStorage
+from lit_drl.envs.simulator import Simulator
+from lit_drl.errors import ConfigError
+
+
+class ReplayLoader(RolloutLoader):
+    """Stores a rollout, then yields all of the iteration's minibatches as one flat TensorDict.
+
+    The batch is empty until `learning_starts` transitions are stored.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        agent: Agent,
+        rollout_length: int,
+        storage: TransitionStorage,
+        sampler: UniformSampler,
+        samples: int,
+        learning_starts: int,
+    ) -> None:
+        super().__init__(simulator, agent, rollout_length)
+        self.storage, self.sampler, self.writer = storage, sampler, RoundRobinWriter()
+        self.samples, self.learning_starts = samples, learning_starts
+        self.segments = Segments(storage)
+        self.buffer = ReplayBuffer(
+            storage=storage, sampler=sampler, writer=self.writer, collate_fn=_unchanged
+        )
+
+    def next_batch(self) -> TensorDict:
+        rollout = super().next_batch()
+        self.buffer.extend(
+            {
+                key: value.numpy().swapaxes(0, 1).reshape(-1, *value.shape[2:])
+                for key, value in rollout.items()
+            }
+        )
+        stored = self.storage.rows_written * self.storage.num_envs
+        if stored < self.learning_starts or not len(self.storage):
+            return TensorDict({}, [0])
+        batch, info = self.buffer.sample(self.samples, return_info=True)
+        return batch.set("priority", info["priority"]) if "priority" in info else batch
+
+    def open(self) -> bool:
+        restored = super().open()
+        if not restored:
+            self.storage.cut_episodes()
+        return restored
+
+    def save_replay(self, folder: Path | None) -> dict[str, Any]:
+        """The replay's state. A large one goes into files in `folder`, which the state names."""
+        return {
+            "segments": self.segments.save(folder),
+            "storage": self.storage.state_dict(),
+            "sampler": self.sampler.state_dict(),
+        }
+
+    def load_replay(self, state: dict[str, Any], folder: Path) -> None:
+        self.segments.load(state["segments"], folder)
+        self.storage.load_state_dict(state["storage"])
+        self.sampler.load_state_dict(state["sampler"])
+        written = self.storage.rows_written * self.storage.num_envs
+        self.writer.load_state_dict({"_cursor": written % self.storage.max_size})
+
+
+def _unchanged(batch: TensorDict) -> TensorDict:
+    return batch
+
+
+def require_memory_for(storage: TransitionStorage, buffer_size: int, copies: int) -> None:
+    """Refuse now a replay that would get the process killed once it has filled."""
+    needed, available = storage.bytes_per_row * storage.rows * copies, _available_memory()
+    if needed > available:
+        raise ConfigError(
+            f"A replay of buffer_size={buffer_size:,} needs {needed / 1e9:,.1f} GB on this "
+            f"machine, but {available / 1e9:,.1f} GB is available. Lower buffer_size to "
+            f"{int(buffer_size * available / needed * 0.8):,} or less."
+        )
+
+
+def _available_memory() -> int:
+    available = psutil.virtual_memory().available
+    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            available = min(available, int(Path("/sys/fs/cgroup", container_limit).read_text()))
+    return available

@@ -1,0 +1,146 @@
+"""Dataloaders for on-policy learning. One batch is one iteration's experience."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+import torch
+from tensordict import TensorDict
+from torch import Tensor
+from torchrl.collectors import Collector
+
+from lit_drl.envs.simulator import Simulator
+from lit_drl.envs.torchrl_env import TorchRLEnv
+from lit_drl.errors import TrainingError
+
+LONGEST_EPISODE = 100_000
+
+
+class Agent(Protocol):
+    timesteps: int
+
+    def acting(self) -> AbstractContextManager[Any]: ...
+
+    def collect_step(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
+        """The "action" for each env, and whatever else the rollout should keep."""
+
+
+class RolloutLoader:
+    """Yields TensorDicts of shape [envs, rollout_length], each collected when it is asked for.
+
+    It has a length, because Lightning prefetches from a loader without one, and a prefetched
+    rollout would be one update stale.
+    """
+
+    def __init__(self, simulator: Simulator, agent: Agent, rollout_length: int) -> None:
+        self.simulator, self.agent, self.rollout_length = simulator, agent, rollout_length
+        self.iterations_per_epoch = 1
+        self.epoch_is_over = False
+        self.timesteps_collected = 0  # by this rank, for the latest batch
+        self.collector: Collector | None = None
+
+    def __len__(self) -> int:
+        return self.iterations_per_epoch
+
+    def __iter__(self) -> Iterator[TensorDict]:
+        # Lightning counts the batches, which it alone can do after a resume in mid-epoch.
+        while not self.epoch_is_over:
+            try:
+                batch = self.next_batch()
+            except TrainingError as error:
+                message = f"Training stopped after {self.agent.timesteps:,} timesteps. {error}"
+                raise TrainingError(message) from error.__cause__
+            yield batch
+
+    def next_batch(self) -> TensorDict:
+        with self.agent.acting():
+            rollout = self._rollout()
+        self.timesteps_collected = self.simulator.num_envs * self.rollout_length
+        return rollout
+
+    def open(self) -> bool:
+        """Build the envs and the collector. False if episodes in progress were lost."""
+        restored = self.simulator.open()
+        self.collector = Collector(
+            TorchRLEnv(self.simulator),
+            _as_policy(self.agent),
+            frames_per_batch=self.simulator.num_envs * self.rollout_length,
+            trust_policy=True,
+            track_traj_ids=False,
+            use_buffers=False,
+            auto_register_policy_transforms=False,
+        )
+        return restored
+
+    def close(self) -> None:
+        if self.collector is not None:
+            self.collector.shutdown()
+            self.collector = None
+        self.simulator.close()
+
+    def state_dict(self) -> dict[str, Any]:
+        """Empty: it only tells Lightning that we can resume. Each rank's state is saved apart."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+    def _rollout(self) -> TensorDict:
+        assert self.collector is not None
+        return self.collector.rollout()
+
+
+class EpisodeLoader(RolloutLoader):
+    """Yields whole episodes, all played by the same weights.
+
+    Envs step together, so those that are through go on until the last one is. The key "counted"
+    leaves their extra steps out: keeping them would favour short episodes.
+    """
+
+    def __init__(self, simulator: Simulator, agent: Agent, episodes_per_env: int) -> None:
+        super().__init__(simulator, agent, rollout_length=1)
+        self.episodes_per_env = episodes_per_env
+
+    def next_batch(self) -> TensorDict:
+        simulator = self.simulator
+        steps, counted, episodes = [], [], []
+        played = torch.zeros(simulator.num_envs, 1, dtype=torch.int64)
+        earlier = simulator.finished
+        with self.agent.acting():
+            while (wanted := played < self.episodes_per_env).any():
+                simulator.finished = []
+                step = self._rollout()
+                steps.append(step)
+                counted.append(wanted)
+                if simulator.finished:
+                    restarted = step.get("restarted", step["done"])
+                    kept = zip(simulator.finished, wanted[restarted], strict=True)
+                    episodes += [episode for episode, keep in kept if keep]
+                    played += restarted
+                if simulator.lengths.max() >= LONGEST_EPISODE:
+                    raise TrainingError(
+                        f"REINFORCE needs whole episodes, but one has lasted {LONGEST_EPISODE:,} "
+                        "steps. Set env_kwargs.max_episode_steps, or use A2C, NPG, TRPO or PPO."
+                    )
+        simulator.finished = earlier + episodes
+        if simulator.lengths.any():
+            assert self.collector is not None
+            simulator.restart()
+            self.collector.reset()
+        columns = {key: torch.cat([step.get(key) for step in steps], 1) for key in step.keys()}  # noqa: SIM118
+        self.timesteps_collected = simulator.num_envs * len(steps)
+        return TensorDict(
+            columns | {"counted": torch.cat(counted, 1)}, [simulator.num_envs, len(steps)]
+        )
+
+
+def _as_policy(agent: Agent) -> Callable[[TensorDict], TensorDict]:
+    """A plain function, which a collector cannot copy: it always acts on the current weights."""
+
+    def policy(step: TensorDict) -> TensorDict:
+        outputs = agent.collect_step(step.get("observation"), step.get("action_mask", None))
+        for key, value in outputs.items():
+            step.set(key, value.cpu())
+        return step
+
+    return policy

@@ -1,0 +1,188 @@
+"""Replay storage that holds each frame once, and builds n-step transitions as they are read."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from tensordict import TensorDict
+from torchrl.data import Storage
+
+from lit_drl.spaces.description import Spaces
+
+Columns = dict[str, np.ndarray]
+
+
+class TransitionStorage(Storage):
+    """A ring of rows, each one step of every env. An index is `row * num_envs + env`.
+
+    A row holds the newest frame of its observation. The rest of the stack lies in the rows
+    before it, and the next observation in the row after. Only an episode's final frame has no
+    row, and is kept in `finals`.
+    """
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        capacity: int,
+        num_envs: int,
+        frame_stack: int,
+        n_step: int,
+        gamma: float,
+    ) -> None:
+        self.num_envs, self.frame_stack = num_envs, frame_stack
+        self.n_step, self.gamma = n_step, gamma
+        self.rows_kept = math.ceil(capacity / num_envs)
+        # Besides those: the oldest stack's earlier frames, and the newest row's next frame.
+        self.rows = self.rows_kept + frame_stack
+        super().__init__(self.rows * num_envs)
+        self.rows_written = 0
+        shape = spaces.observation.shape
+        self.layout: dict[str, tuple[tuple[int, ...], str]] = {
+            "frame": (shape[1:] if frame_stack > 1 else shape, spaces.observation.dtype),
+            "action": ((), "int64"),
+            "reward": ((), "float32"),
+            "terminated": ((), "bool"),
+            "done": ((), "bool"),
+            "restarted": ((), "bool"),
+        }
+        if spaces.has_action_mask:
+            self.layout["next_action_mask"] = (spaces.action.sizes, "bool")
+        self.columns: Columns = {}
+        self.finals: dict[int, np.ndarray] = {}
+
+    @property
+    def bytes_per_row(self) -> int:
+        sizes = (math.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout.values())
+        return sum(sizes) * self.num_envs
+
+    def allocate(self) -> None:
+        # np.zeros takes a page from the system only when it is first written.
+        self.columns = {
+            name: np.zeros((self.max_size, *shape), dtype)
+            for name, (shape, dtype) in self.layout.items()
+        }
+
+    def ready_rows(self) -> range:
+        """The rows, counted from the first ever written, whose n steps are all stored."""
+        return range(
+            max(0, self.rows_written - self.rows_kept), self.rows_written - self.n_step + 1
+        )
+
+    def indices(self, first_row: int, end_row: int) -> np.ndarray:
+        return np.arange(first_row * self.num_envs, end_row * self.num_envs) % self.max_size
+
+    def __len__(self) -> int:
+        return len(self.ready_rows()) * self.num_envs
+
+    def set(self, cursor: Any, data: Columns, *, set_cursor: bool = True) -> None:
+        """Append whole rows of a collector's steps, flat and in time order."""
+        index, envs, columns = np.asarray(cursor), self.num_envs, self.columns
+        following = (index[-envs:] + envs) % self.max_size
+        self._drop_finals(index)
+        frames, next_frames = data["observation"], data["next_observation"]
+        if self.frame_stack > 1:
+            frames, next_frames = frames[:, -1], next_frames[:, -1]
+        data = {"restarted": data["done"], **data, "frame": frames}
+        for name, column in columns.items():
+            column[index] = data[name]
+        columns["frame"][following] = next_frames[-envs:]
+        for position in data["restarted"].nonzero()[0]:
+            self.finals[int(index[position])] = next_frames[position].copy()
+        self.rows_written += len(index) // envs
+
+    def cut_episodes(self) -> None:
+        """End the episodes in progress as a time limit would: the next row starts new ones."""
+        if self.rows_written:
+            newest = self.indices(self.rows_written - 1, self.rows_written)
+            for index in newest[~self.columns["restarted"][newest]].tolist():
+                following = (index + self.num_envs) % self.max_size
+                self.finals[index] = self.columns["frame"][following].copy()
+            self.columns["done"][newest] = self.columns["restarted"][newest] = True
+
+    def get(self, index: Any) -> TensorDict:
+        """N-step transitions. `discount` is gamma**k after k steps, and 0 at a termination."""
+        first = last = np.asarray(index)
+        columns = self.columns
+        reward = columns["reward"][first]
+        discount = np.full(len(first), self.gamma, dtype=np.float32)
+        for _ in range(self.n_step - 1):
+            goes_on = ~columns["done"][last]
+            last = (last + goes_on * self.num_envs) % self.max_size
+            reward += goes_on * discount * columns["reward"][last]
+            discount[goes_on] *= self.gamma
+        arrays = {
+            "observation": self._observations(first, is_next=False),
+            "action": columns["action"][first],
+            "reward": reward,
+            "discount": discount * ~columns["terminated"][last],
+            "next_observation": self._observations(last, is_next=True),
+            "index": first,
+        }
+        if "next_action_mask" in columns:
+            arrays["next_action_mask"] = columns["next_action_mask"][last]
+        return TensorDict({key: torch.from_numpy(x) for key, x in arrays.items()}, [len(first)])
+
+    def _observations(self, index: np.ndarray, is_next: bool) -> np.ndarray:
+        frames, restarted = self.columns["frame"], self.columns["restarted"]
+        if self.frame_stack == 1:
+            observations = newest = frames.take(index + is_next * self.num_envs, 0, mode="wrap")
+        else:
+            offsets = np.arange(1 - self.frame_stack, 1) + is_next
+            stack = (index[:, None] + offsets * self.num_envs) % self.max_size
+            observations = frames.take(stack, 0)
+            newest = observations[:, -1]
+            # ALE starts a stack with blank frames, so blank those of an earlier episode.
+            ends = restarted[stack[:, offsets < 0]]
+            if ends.any():
+                earlier = np.logical_or.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
+                observations[earlier.nonzero()] = 0
+        if is_next and len(ended := restarted[index].nonzero()[0]):
+            newest[ended] = [self.finals[key] for key in index[ended].tolist()]
+        return observations
+
+    def _drop_finals(self, index: np.ndarray) -> None:
+        for key in index[self.columns["restarted"][index]].tolist():
+            del self.finals[key]
+
+    def export_rows(self, first_row: int, end_row: int) -> dict[str, Any]:
+        index = self.indices(first_row, end_row)
+        arrays = {name: column[index] for name, column in self.columns.items()}
+        finals = [self.finals[key] for key in index[arrays["restarted"]].tolist()]
+        arrays["finals"] = np.array(finals, dtype=arrays["frame"].dtype)
+        return {"first_row": first_row} | {k: torch.from_numpy(x) for k, x in arrays.items()}
+
+    def import_rows(self, rows: dict[str, Any]) -> None:
+        """Put back what `export_rows` gave. Older rows must come first."""
+        first_row = rows["first_row"]
+        index = self.indices(first_row, first_row + len(rows["action"]) // self.num_envs)
+        self._drop_finals(index)
+        for name, column in self.columns.items():
+            column[index] = rows[name].numpy()
+        keys = index[rows["restarted"].numpy()].tolist()
+        self.finals.update(zip(keys, map(np.array, rows["finals"].numpy()), strict=True))
+
+    def state_dict(self) -> dict[str, Any]:
+        """The newest row, which `cut_episodes` may yet change, and the frames that follow it."""
+        written = self.rows_written
+        return {
+            "rows_written": written,
+            "newest_row": self.export_rows(max(0, written - 1), written),
+            "next_frames": torch.from_numpy(
+                self.columns["frame"][self.indices(written, written + 1)]
+            ),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.rows_written = written = state_dict["rows_written"]
+        self.import_rows(state_dict["newest_row"])
+        following = self.indices(written, written + 1)
+        self.columns["frame"][following] = state_dict["next_frames"].numpy()
+
+    def contains(self, item: int) -> bool:
+        ready = self.ready_rows()
+        return (item - ready.start * self.num_envs) % self.max_size < len(self)
+
+    def _empty(self) -> None:
+        self.rows_written, self.finals = 0, {}
+        self.allocate()

@@ -1,0 +1,1 @@
+"""From a user's env to a TorchRL env that can be checkpointed."""

@@ -1,0 +1,41 @@
+"""Targets and losses for return distributions."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import huber_loss
+
+
+def project(values: Tensor, probabilities: Tensor, v_min: float, v_max: float) -> Tensor:
+    """Share each value's probability between its two neighbours on an even grid.
+
+    The grid has as many atoms as the inputs. All shapes are [batch, atoms].
+    """
+    last = values.shape[-1] - 1
+    position = ((values - v_min) * (last / (v_max - v_min))).clamp(0, last)
+    lower = position.floor().clamp(max=last - 1)
+    upper_share = probabilities * (position - lower)
+    index = lower.long()
+    projected = torch.zeros_like(probabilities).scatter_add_(-1, index, probabilities - upper_share)
+    return projected.scatter_add_(-1, index + 1, upper_share)
+
+
+def categorical_loss(logits: Tensor, target: Tensor) -> Tensor:
+    """KL(target ‖ softmax(logits)): [batch, atoms] to [batch]."""
+    return (torch.xlogy(target, target) - target * logits.log_softmax(-1)).sum(-1)
+
+
+def quantile_loss(quantiles: Tensor, target: Tensor, huber: bool) -> Tensor:
+    """Quantile regression, summed over quantiles and averaged over target samples.
+
+    `quantiles` is [batch, quantiles], `target` is [batch, samples], and the result is [batch].
+    """
+    size = quantiles.shape[-1]
+    levels = (torch.arange(size, dtype=target.dtype, device=target.device)[:, None] + 0.5) / size
+    predicted, observed = torch.broadcast_tensors(quantiles[:, :, None], target[:, None, :])
+    if huber:
+        cost = huber_loss(predicted, observed, reduction="none")
+    else:
+        cost = (observed - predicted).abs()
+    # |τ - 1[y < ζ]|, by arithmetic on the sign, which is several times faster than a mask.
+    weight = (observed - predicted.detach()).sign_().mul_(levels - 0.5).add_(0.5)
+    return (weight * cost).sum((1, 2)) / target.shape[-1]

@@ -1,0 +1,48 @@
+"""Values that change with the timestep count."""
+
+import math
+from dataclasses import dataclass
+
+from lit_drl import checks
+from lit_drl.errors import ConfigError
+
+Scheduled = float | dict[str, float | str]
+"""A number, or `{"start": .., "end": .., "timesteps" or "fraction": .., "schedule": ..}`."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """From `start` to `end`. `timesteps` is a line's length, or an exponential's time constant."""
+
+    start: float
+    end: float
+    timesteps: float = 1
+    exponential: bool = False
+
+    def __call__(self, timestep: int) -> float:
+        progress = timestep / self.timesteps
+        remaining = math.exp(-progress) if self.exponential else max(0.0, 1 - progress)
+        return self.end + (self.start - self.end) * remaining
+
+
+def parse_schedule(name: str, value: Scheduled, budget: int, high: float = math.inf) -> Schedule:
+    """Check a user's number or schedule, whose values must lie in [0, high]."""
+    if not isinstance(value, dict):
+        constant = checks.number(name, value, 0, high)
+        return Schedule(constant, constant)
+    keys = ("schedule", "start", "end", "timesteps", "fraction")
+    checks.known_keys(f"The schedule of {name}", value, keys)
+    if not {"start", "end"} <= value.keys():
+        raise ConfigError(f"The schedule of {name} needs both 'start' and 'end'.")
+    if {"timesteps", "fraction"} <= value.keys():
+        raise ConfigError(f"The schedule of {name} takes 'timesteps' or 'fraction', not both.")
+    kind = checks.choice(
+        f"{name}.schedule", value.get("schedule", "linear"), ("linear", "exponential")
+    )
+    fraction = checks.positive(f"{name}.fraction", value.get("fraction", 1), 1)
+    return Schedule(
+        start=checks.number(f"{name}.start", value["start"], 0, high),
+        end=checks.number(f"{name}.end", value["end"], 0, high),
+        timesteps=checks.positive(f"{name}.timesteps", value.get("timesteps", fraction * budget)),
+        exponential=kind == "exponential",
+    )

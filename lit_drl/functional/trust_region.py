@@ -1,0 +1,64 @@
+"""Natural gradients. Vectors are flat: one entry a parameter."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+MatrixProduct = Callable[[Tensor], Tensor]
+
+
+def flat_gradient(
+    output: Tensor, parameters: Sequence[Tensor], *, create_graph: bool = False
+) -> Tensor:
+    """The gradient of a scalar. The graph stays, for further gradients."""
+    gradients = torch.autograd.grad(
+        output, parameters, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )
+    return torch.cat([gradient.reshape(-1) for gradient in gradients])
+
+
+def fisher_product(kl: Tensor, parameters: Sequence[Tensor]) -> MatrixProduct:
+    """v ↦ Fv, where `kl` is the mean KL from a detached copy of the policy to the policy."""
+    slope = flat_gradient(kl, parameters, create_graph=True)
+    return lambda vector: flat_gradient(slope @ vector, parameters)
+
+
+def conjugate_gradients(product: MatrixProduct, target: Tensor, steps: int) -> Tensor:
+    """Solve Ax = target for a positive definite A that is known by its products alone."""
+    solution = torch.zeros_like(target)
+    residual = direction = target
+    error = residual @ residual
+    tolerance = error * torch.finfo(target.dtype).eps ** 1.5
+    for _ in range(steps):
+        if error <= tolerance:
+            break
+        image = product(direction)
+        curvature = direction @ image
+        if curvature <= 0:
+            break
+        solution = solution + error / curvature * direction
+        residual = residual - error / curvature * image
+        error, previous_error = residual @ residual, error
+        direction = residual + error / previous_error * direction
+    return solution
+
+
+def step_within(direction: Tensor, product: MatrixProduct, max_kl: float) -> Tensor:
+    """`direction`, scaled so that the quadratic model of the KL, ½ sᵀFs, equals `max_kl`."""
+    curvature = direction @ product(direction)
+    if curvature <= 0:
+        return torch.zeros_like(direction)
+    return direction * (2 * max_kl / curvature).sqrt()
+
+
+def kronecker_solve(
+    input_factor: Tensor, output_factor: Tensor, gradient: Tensor, damping: float
+) -> Tensor:
+    """(G ⊗ A + damping·I)⁻¹ applied to a layer's gradient of shape [outputs, inputs]."""
+    # Double precision: the factors are near singular, and eigh can fail on them in float32.
+    input_values, input_basis = torch.linalg.eigh(input_factor.cpu().double())
+    output_values, output_basis = torch.linalg.eigh(output_factor.cpu().double())
+    rotated = output_basis.T @ gradient.cpu().double() @ input_basis
+    rotated /= output_values.clamp(min=0).outer(input_values.clamp(min=0)) + damping
+    return (output_basis @ rotated @ input_basis.T).to(gradient)

@@ -1,0 +1,1 @@
+"""Encoders, heads, noisy layers and action distributions."""

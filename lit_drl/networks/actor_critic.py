@@ -1,0 +1,93 @@
+"""The network of the policy-gradient family."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from lit_drl.networks.distributions import FORBIDDEN_LOGIT, Distribution, distribution
+from lit_drl.networks.encoders import Architecture
+from lit_drl.networks.inputs import EncoderInput
+from lit_drl.networks.modes import in_float32
+from lit_drl.spaces.actions import ActionLayout
+
+Critic = Literal["shared", "separate"]
+
+
+class Actor(nn.Module):
+    """Gives the parameters of the action distribution."""
+
+    def __init__(self, architecture: Architecture, actions: ActionLayout) -> None:
+        super().__init__()
+        continuous = actions.kind == "continuous"
+        outputs = len(actions.low) if continuous else sum(actions.sizes)
+        self.body, self.width = architecture.body()
+        self.head = nn.Linear(self.width, outputs)
+        self.log_std = nn.Parameter(torch.zeros(outputs)) if continuous else None
+
+    def forward(self, inputs: EncoderInput, action_mask: Tensor | None = None) -> Tensor:
+        return self.from_features(self.body(inputs), action_mask)
+
+    def from_features(self, features: Tensor, action_mask: Tensor | None) -> Tensor:
+        output = in_float32(self.head, features)
+        if self.log_std is not None:
+            return torch.cat([output, self.log_std.expand_as(output)], -1)
+        return output if action_mask is None else output.masked_fill(~action_mask, FORBIDDEN_LOGIT)
+
+
+class ActorCriticNetwork(nn.Module):
+    def __init__(
+        self,
+        architecture: Architecture,
+        actions: ActionLayout,
+        critic: Critic | None,
+        *,
+        normalize: bool,
+        orthogonal: bool,
+    ) -> None:
+        super().__init__()
+        self.actions, self.is_shared = actions, critic == "shared"
+        self.inputs = architecture.inputs(normalize)
+        self.actor = Actor(architecture, actions)
+        self.critic_body = architecture.body(copy_encoder=True)[0] if critic == "separate" else None
+        self.value_head = nn.Linear(self.actor.width, 1) if critic else None
+        if orthogonal:
+            # A user's encoder may be pretrained, so it keeps its weights.
+            first = 1 if isinstance(architecture.encoder, nn.Module) else 0
+            for body in filter(None, [self.actor.body, self.critic_body]):
+                _initialize_orthogonally(body[first:], math.sqrt(2))
+            _initialize_orthogonally(self.actor.head, 0.01)
+            if self.value_head is not None:
+                _initialize_orthogonally(self.value_head, 1.0)
+
+    def forward(
+        self, observation: Tensor, action_mask: Tensor | None = None
+    ) -> tuple[Distribution, Tensor]:
+        """The policy, and the values of shape [batch]."""
+        inputs = self.inputs(observation)
+        features = self.actor.body(inputs)
+        policy = distribution(self.actions, self.actor.from_features(features, action_mask))
+        critic_features = features if self.critic_body is None else self.critic_body(inputs)
+        return policy, self._value_from(critic_features)
+
+    def policy(self, observation: Tensor, action_mask: Tensor | None = None) -> Distribution:
+        return distribution(self.actions, self.actor(self.inputs(observation), action_mask))
+
+    def value(self, observation: Tensor) -> Tensor:
+        body = self.actor.body if self.critic_body is None else self.critic_body
+        return self._value_from(body(self.inputs(observation)))
+
+    def _value_from(self, features: Tensor) -> Tensor:
+        assert self.value_head is not None
+        return in_float32(self.value_head, features).squeeze(-1)
+
+
+@torch.no_grad()
+def _initialize_orthogonally(module: nn.Module, gain: float) -> None:
+    for layer in module.modules():
+        if isinstance(layer, nn.Linear | nn.Conv2d):
+            # orthogonal_ cannot write into a channels-last weight.
+            layer.weight.copy_(nn.init.orthogonal_(torch.empty(layer.weight.shape), gain))
+            if layer.bias is not None:
+                layer.bias.zero_()

@@ -1,0 +1,148 @@
+"""The body of a network: an encoder that suits the observations, then hidden layers."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from lit_drl.errors import ConfigError
+from lit_drl.networks.inputs import Inputs
+from lit_drl.networks.modes import evaluation_mode
+from lit_drl.spaces.observations import ObservationLayout, channels_first_shape
+
+MakeLinear = Callable[[int, int], nn.Module]
+ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
+    "relu": lambda: nn.ReLU(inplace=True),
+    "tanh": nn.Tanh,
+}
+
+
+@dataclass(frozen=True)
+class ImageEncoder:
+    convolutions: tuple[tuple[int, int, int], ...]  # channels, kernel, stride
+    hidden_size: int
+    byte_divisor: float = 255.0
+    subtract_background: bool = False
+    layer_norm: bool = False
+
+    @property
+    def smallest_side(self) -> int:
+        side = 1
+        for _, kernel, stride in reversed(self.convolutions):
+            side = (side - 1) * stride + kernel
+        return side
+
+
+_NATURE = ((32, 8, 4), (64, 4, 2), (64, 3, 1))
+IMAGE_ENCODERS = {
+    "nature": ImageEncoder(_NATURE, 512),
+    "nature-unscaled": ImageEncoder(_NATURE, 512, byte_divisor=1.0),
+    "fast": ImageEncoder(
+        ((16, 6, 3), (32, 3, 2), (32, 3, 1)),
+        256,
+        byte_divisor=32.0,
+        subtract_background=True,
+        layer_norm=True,
+    ),
+}
+_FOR_SMALL_IMAGES = ImageEncoder(((32, 3, 1), (64, 3, 2)), 256)
+_LARGEST_FEATURE_MAP = 16 * 16
+
+
+class FlattenChannelsLast(nn.Module):
+    """Flattens in memory order, which needs no copy."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features.permute(0, 2, 3, 1).flatten(1)
+
+
+class Concatenate(nn.ModuleList):
+    """Encodes each part of a Dict or Tuple, and joins the features."""
+
+    def forward(self, parts: dict[str, Tensor]) -> Tensor:
+        return torch.cat([encode(x) for encode, x in zip(self, parts.values(), strict=True)], 1)
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """Builds as many independent bodies as an algorithm needs."""
+
+    layout: ObservationLayout
+    encoder: str | nn.Module | None
+    hidden_sizes: tuple[int, ...]
+    activation: str
+
+    def inputs(self, normalize: bool = False) -> Inputs:
+        named = self._named_encoder or IMAGE_ENCODERS["nature"]
+        return Inputs(
+            self.layout,
+            normalize=normalize,
+            byte_divisor=named.byte_divisor,
+            subtract_background=named.subtract_background,
+        )
+
+    def body(
+        self, linear: MakeLinear = nn.Linear, *, copy_encoder: bool = False
+    ) -> tuple[nn.Sequential, int]:
+        """A new body, and its output size. Its first layer is the encoder."""
+        if isinstance(self.encoder, nn.Module):
+            encoder = copy.deepcopy(self.encoder) if copy_encoder else self.encoder
+        else:
+            encoder = self._default_encoder()
+        body, width = nn.Sequential(encoder), self._output_size(encoder)
+        for size in self.hidden_sizes:
+            body.append(linear(width, size))
+            if self._named_encoder and self._named_encoder.layer_norm:
+                body.append(nn.LayerNorm(size, elementwise_affine=False))
+            body.append(ACTIVATIONS[self.activation]())
+            width = size
+        return body, width
+
+    @property
+    def _named_encoder(self) -> ImageEncoder | None:
+        return IMAGE_ENCODERS[self.encoder] if isinstance(self.encoder, str) else None
+
+    def _default_encoder(self) -> nn.Module:
+        encoders = [
+            self._convolutions(part.shape) if part.kind == "image" else nn.Flatten()
+            for part in self.layout.parts
+        ]
+        return Concatenate(encoders) if self.layout.is_composite else encoders[0]
+
+    def _convolutions(self, shape: tuple[int, ...]) -> nn.Module:
+        channels, height, width = channels_first_shape(shape)
+        design = self._named_encoder or IMAGE_ENCODERS["nature"]
+        if min(height, width) < design.smallest_side:
+            if self._named_encoder:
+                raise ConfigError(
+                    f"encoder={self.encoder!r} needs images of at least {design.smallest_side} "
+                    f"pixels a side, not {height}×{width}. Leave encoder unset."
+                )
+            design = _FOR_SMALL_IMAGES
+        layers, plan = nn.Sequential(), list(design.convolutions)
+        while plan:
+            outputs, kernel, stride = plan.pop(0)
+            layers.extend([nn.Conv2d(channels, outputs, kernel, stride), nn.ReLU(inplace=True)])
+            channels = outputs
+            height, width = (height - kernel) // stride + 1, (width - kernel) // stride + 1
+            # Keep halving a large image, or the next layer would have too many weights.
+            if not plan and height * width > _LARGEST_FEATURE_MAP and min(height, width) >= 3:
+                plan.append((outputs, 3, 2))
+        layers.append(FlattenChannelsLast())
+        return layers.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def _output_size(self, encoder: nn.Module) -> int:
+        example = self.inputs().example()
+        try:
+            with evaluation_mode(encoder), torch.no_grad():
+                features = encoder(example)
+        except Exception as error:
+            parts = example if isinstance(example, dict) else {"observation": example}
+            shapes = ", ".join(f"{name} {list(x.shape)}" for name, x in parts.items())
+            raise ConfigError(f"The encoder failed on a batch of {shapes}: {error}") from error
+        if not isinstance(features, Tensor) or features.ndim != 2:
+            found = list(features.shape) if isinstance(features, Tensor) else type(features)
+            raise ConfigError(f"The encoder must return a [batch, features] tensor, not {found}.")
+        return features.shape[1]

@@ -1,0 +1,114 @@
+"""From stored observations to the float tensors that an encoder takes."""
+
+import torch
+from torch import Tensor, nn
+
+from lit_drl.networks.normalization import MeanOverRanks, RunningMoments
+from lit_drl.spaces.observations import ObservationLayout, Part, channels_first_shape
+
+EncoderInput = Tensor | dict[str, Tensor]
+
+
+class VectorInput(nn.Module):
+    def __init__(self, part: Part, normalize: bool) -> None:
+        super().__init__()
+        self.is_bytes = part.is_bytes
+        self.moments = RunningMoments(part.shape or (1,)) if normalize else None
+
+    def to_float(self, values: Tensor) -> Tensor:
+        values = values / 255 if self.is_bytes else values.float()
+        return values if values.ndim > 1 else values.unsqueeze(1)
+
+    def forward(self, values: Tensor) -> Tensor:
+        values = self.to_float(values)
+        return values if self.moments is None else self.moments(values)
+
+
+class OneHotInput(nn.Module):
+    offsets: Tensor
+
+    def __init__(self, part: Part) -> None:
+        super().__init__()
+        self.width = sum(part.sizes)
+        offsets = torch.tensor((0, *part.sizes[:-1])).cumsum(0)
+        self.register_buffer("offsets", offsets, persistent=False)
+
+    def forward(self, indices: Tensor) -> Tensor:
+        hot = indices.reshape(indices.shape[0], -1) + self.offsets
+        return torch.zeros(hot.shape[0], self.width, device=hot.device).scatter_(1, hot, 1.0)
+
+
+class ImageInput(nn.Module):
+    """Gives [batch, channels, height, width], laid out channels-last in memory."""
+
+    background: Tensor | None
+
+    def __init__(self, part: Part, byte_divisor: float, subtract_background: bool) -> None:
+        super().__init__()
+        self.shape = channels_first_shape(part.shape)
+        self.divisor = byte_divisor if part.is_bytes else 1.0
+        background = torch.zeros(1, *self.shape).to(memory_format=torch.channels_last)
+        self.register_buffer("background", background if subtract_background else None)
+
+    def channels_first(self, images: Tensor) -> Tensor:
+        if images.ndim == 3:
+            return images.unsqueeze(1)
+        if images.ndim == 5:
+            return images.permute(0, 1, 4, 2, 3).flatten(1, 2)
+        return images if images.shape[1:] == self.shape else images.permute(0, 3, 1, 2)
+
+    def forward(self, images: Tensor) -> Tensor:
+        pixels = self.channels_first(images).to(
+            torch.float32, memory_format=torch.channels_last, copy=True
+        )
+        if self.background is not None:
+            pixels -= self.background
+        return pixels.mul_(1 / self.divisor)
+
+
+class Inputs(nn.Module):
+    """Gives a tensor for a simple space, and a dict by dotted name for a Dict or a Tuple."""
+
+    def __init__(
+        self,
+        layout: ObservationLayout,
+        *,
+        normalize: bool = False,
+        byte_divisor: float = 255.0,
+        subtract_background: bool = False,
+    ) -> None:
+        super().__init__()
+        self.layout, self.has_background = layout, subtract_background
+        self.parts = nn.ModuleList()
+        for part in layout.parts:
+            if part.kind == "image":
+                self.parts.append(ImageInput(part, byte_divisor, subtract_background))
+            elif part.kind == "categorical":
+                self.parts.append(OneHotInput(part))
+            else:
+                self.parts.append(VectorInput(part, normalize))
+
+    def forward(self, observation: Tensor) -> EncoderInput:
+        if not self.layout.is_composite:
+            (only,) = self.parts
+            return only(observation)
+        pieces = zip(self.layout.parts, self.parts, self.layout.split(observation), strict=True)
+        return {part.name: convert(values) for part, convert, values in pieces}
+
+    def example(self) -> EncoderInput:
+        """Two blank observations, from which to learn an encoder's output size."""
+        return self(torch.zeros(2, *self.layout.shape, dtype=getattr(torch, self.layout.dtype)))
+
+    def update_statistics(self, observation: Tensor, mean_over_ranks: MeanOverRanks) -> None:
+        for part, values in zip(self.parts, self.layout.split(observation), strict=True):
+            if isinstance(part, VectorInput) and part.moments is not None:
+                part.moments.update(part.to_float(values), mean_over_ranks)
+
+    def set_background(self, observation: Tensor) -> None:
+        """Take the picture to subtract from a batch of one observation."""
+        for part, values in zip(self.parts, self.layout.split(observation), strict=True):
+            if isinstance(part, ImageInput) and part.background is not None:
+                picture = part.channels_first(values)
+                # A new frame stack is blank but for its newest frame.
+                blank = picture.amax((2, 3), keepdim=True) == 0
+                part.background.copy_(torch.where(blank, picture[:, -1:], picture))

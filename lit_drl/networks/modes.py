@@ -1,0 +1,28 @@
+"""Running part of a network in another mode for a while."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+
+@contextmanager
+def evaluation_mode(network: nn.Module) -> Iterator[None]:
+    """Unlike `eval` and `train`, this gives each layer back the mode that it had."""
+    training = [layer for layer in network.modules() if layer.training]
+    for layer in training:
+        layer.training = False
+    try:
+        yield
+    finally:
+        for layer in training:
+            layer.training = True
+
+
+def in_float32(head: Callable[[Tensor], Tensor], features: Tensor) -> Tensor:
+    """Apply a head outside autocast, so that values and log-probabilities keep their digits."""
+    if not torch.is_autocast_enabled(features.device.type):
+        return head(features)
+    with torch.autocast(features.device.type, enabled=False):
+        return head(features.float())

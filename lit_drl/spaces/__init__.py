@@ -1,0 +1,1 @@
+"""Plain descriptions of Gymnasium spaces, which a checkpoint can hold."""

@@ -1,0 +1,93 @@
+"""From a policy's actions to an env's."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from gymnasium import spaces
+
+from lit_drl.errors import ConfigError
+from lit_drl.spaces.observations import flat
+
+
+@dataclass(frozen=True)
+class ActionLayout:
+    """A policy chooses indices from 0, or reals whose [-1, 1] spans each bounded dimension."""
+
+    kind: Literal["discrete", "multi-discrete", "continuous"]
+    shape: tuple[int, ...]
+    dtype: str
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    @classmethod
+    def of(cls, space: spaces.Space) -> "ActionLayout":
+        dtype = str(space.dtype)
+        if isinstance(space, spaces.Discrete):
+            return cls("discrete", (), dtype, flat(space.start), flat(space.start + space.n - 1))
+        if isinstance(space, spaces.MultiDiscrete):
+            high = flat(space.start + space.nvec - 1)
+            return cls("multi-discrete", space.shape, dtype, flat(space.start), high)
+        if isinstance(space, spaces.MultiBinary):
+            size = math.prod(space.shape)
+            return cls("multi-discrete", space.shape, dtype, (0,) * size, (1,) * size)
+        if isinstance(space, spaces.Box):
+            return cls("continuous", space.shape, dtype, flat(space.low), flat(space.high))
+        raise ConfigError(
+            f"No algorithm takes the action space {space}. Wrap the env so that it takes a "
+            "Discrete, MultiDiscrete, MultiBinary or Box."
+        )
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of choices in each dimension of a discrete action."""
+        return tuple(int(high - low) + 1 for low, high in zip(self.low, self.high, strict=True))
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        return np.array([self.low, self.high], dtype=self.dtype)
+
+    @cached_property
+    def _centre_and_radius(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = np.array([self.low, self.high], dtype=np.float64)
+        # Envs write "no bound" as infinity or as the largest float.
+        has_low, has_high = low > -1e30, high < 1e30
+        low, high = (
+            np.where(has_low, low, np.where(has_high, high - 2, -1)),
+            np.where(has_high, high, np.where(has_low, low + 2, 1)),
+        )
+        return (high + low) / 2, (high - low) / 2
+
+    def decode(self, action: np.ndarray) -> np.ndarray:
+        """A batch of a policy's actions as a new batch of the env's, always within bounds."""
+        if self.kind == "continuous":
+            centre, radius = self._centre_and_radius
+            action = centre + radius * action
+            if not np.issubdtype(self.dtype, np.floating):
+                action = action.round()
+            action = action.clip(*self._bounds)
+        else:
+            action = action + self._bounds[0]
+        return action.astype(self.dtype, copy=False).reshape(len(action), *self.shape)
+
+    def encode_mask(self, mask: Any) -> np.ndarray:
+        """One env's action mask, flat. Several dimensions may come as a tuple or end to end."""
+        if self.kind == "continuous":
+            raise ConfigError("An action_mask needs discrete actions, but these are a Box.")
+        if isinstance(mask, tuple | list):
+            mask = np.concatenate([np.ravel(piece) for piece in mask])
+        allowed = np.array(mask, dtype=bool).ravel()
+        if len(allowed) != sum(self.sizes):
+            raise ConfigError(
+                f"The action_mask has {len(allowed)} entries, but there are {sum(self.sizes)} "
+                "choices."
+            )
+        return allowed
+
+    def require_a_choice(self, masks: np.ndarray) -> None:
+        """Refuse a batch of flat masks if one of them leaves nothing to do."""
+        starts = np.cumsum((0, *self.sizes[:-1]))
+        if not np.logical_or.reduceat(masks, starts, axis=1).all():
+            raise ConfigError("The action_mask allows no action, yet the episode goes on.")

@@ -1,0 +1,4 @@
+description: DQN on Acrobot
+extends: _value
+model:
+  class_path: DQN

@@ -1,0 +1,4 @@
+# CartPole, for every algorithm.
+model:
+  init_args:
+    env: CartPole-v1

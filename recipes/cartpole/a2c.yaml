@@ -1,0 +1,10 @@
+description: A2C on CartPole
+extends: _task
+model:
+  class_path: A2C
+  init_args:
+    total_timesteps: 200_000
+    num_envs: 16
+    rollout_length: 16
+    lr: {start: 3e-3, end: 0}
+    normalize_rewards: true

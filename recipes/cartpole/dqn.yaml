@@ -1,0 +1,4 @@
+description: DQN on CartPole
+extends: _value
+model:
+  class_path: DQN

@@ -1,0 +1,14 @@
+description: PPO on CartPole
+extends: _task
+model:
+  class_path: PPO
+  init_args:
+    total_timesteps: 50_000
+    timesteps_per_epoch: 5000
+    rollout_length: 32
+    batch_size: 256
+    update_epochs: 20
+    gamma: 0.98
+    gae_lambda: 0.8
+    lr: {start: 1e-3, end: 0}
+    clip_range: {start: 0.2, end: 0}

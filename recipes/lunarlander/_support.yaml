@@ -1,0 +1,6 @@
+# LunarLander's discounted returns, for C51 and Rainbow.
+extends: _value
+model:
+  init_args:
+    v_min: -150
+    v_max: 150

@@ -1,0 +1,4 @@
+description: DQN on LunarLander
+extends: _value
+model:
+  class_path: DQN

@@ -1,0 +1,11 @@
+description: PPO on LunarLander
+extends: _policy
+model:
+  class_path: PPO
+  init_args:
+    total_timesteps: 400_000
+    batch_size: 256
+    update_epochs: 6
+    gae_lambda: 0.98
+    entropy_coef: 0.01
+    lr: {start: 1.5e-3, end: 0}

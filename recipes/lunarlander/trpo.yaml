@@ -1,0 +1,7 @@
+description: TRPO on LunarLander
+extends: _policy
+model:
+  class_path: TRPO
+  init_args:
+    rollout_length: 64
+    max_kl: 0.02

@@ -1,0 +1,4 @@
+description: DQN on MountainCar
+extends: _value
+model:
+  class_path: DQN

@@ -1,0 +1,2 @@
+description: The paper's DQN, vanilla
+extends: [dqn, _vanilla]

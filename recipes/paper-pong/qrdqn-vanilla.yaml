@@ -1,0 +1,2 @@
+description: The paper's QR-DQN, vanilla
+extends: [qrdqn, _vanilla]

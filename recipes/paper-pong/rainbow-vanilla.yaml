@@ -1,0 +1,2 @@
+description: The paper's Rainbow, vanilla
+extends: [rainbow, _vanilla]

@@ -1,0 +1,4 @@
+description: QR-DQN on Pong
+extends: _value
+model:
+  class_path: QRDQN
