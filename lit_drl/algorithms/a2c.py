@@ -36,7 +36,7 @@ class A2C(ActorCritic):
         advantage = self.standardized(batch["advantage"])
         policy_loss = -(policy.log_prob(batch["action"]) * advantage).mean()
         value_loss = mse_loss(value, batch["value_target"])
-        self.update(policy_loss + self.value_coef * value_loss - self.entropy_bonus(policy))
+        self.update(self.total_loss(policy, policy_loss, value_loss, self.value_coef))
         if self.wants_diagnostics:
             self.record_losses(policy, policy_loss, value_loss)
             self.record_step_size(policy, batch)

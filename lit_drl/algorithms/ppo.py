@@ -46,6 +46,8 @@ class PPO(ActorCritic):
         self.value_coef = checks.number("value_coef", value_coef, 0)
 
     def improve(self, batch: Minibatch) -> None:
+        if self.batch_size == len(batch["advantage"]):  # one minibatch, the same in every pass
+            batch["standardized"] = self.standardized(batch["advantage"])
         for epoch in range(1, self.update_epochs + 1):
             diagnose = self.wants_diagnostics and epoch == self.update_epochs
             for minibatch in shuffled(batch, self.batch_size, self.rng):
@@ -58,10 +60,12 @@ class PPO(ActorCritic):
 
         policy, value = self.network(minibatch["observation"], minibatch.get("action_mask"))
         ratio = (policy.log_prob(minibatch["action"]) - minibatch["log_prob"]).exp()
-        advantage = self.standardized(minibatch["advantage"])
+        advantage = minibatch.get("standardized")
+        if advantage is None:
+            advantage = self.standardized(minibatch["advantage"])
         policy_loss = -clipped_surrogate(ratio, advantage, clip_range)
         value_loss = mse_loss(value, minibatch["value_target"])
-        loss = policy_loss + self.value_coef * value_loss - self.entropy_bonus(policy)
+        loss = self.total_loss(policy, policy_loss, value_loss, self.value_coef)
 
         if kl_coef or self.target_kl or diagnose:
             kl = policy.kl_from(minibatch["policy"]).mean()

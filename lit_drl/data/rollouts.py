@@ -140,7 +140,7 @@ def _as_policy(agent: Agent) -> Callable[[TensorDict], TensorDict]:
     def policy(step: TensorDict) -> TensorDict:
         outputs = agent.collect_step(step.get("observation"), step.get("action_mask", None))
         for key, value in outputs.items():
-            step.set(key, value.cpu())
+            step.set(key, value if value.is_cpu else value.cpu())
         return step
 
     return policy

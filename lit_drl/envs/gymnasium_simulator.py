@@ -54,6 +54,34 @@ class Member(gym.Wrapper):
         return TrainingError(f"{method}() raised {kind} in env {self.index}: {error}")
 
 
+class InProcessVectorEnv(SyncVectorEnv):
+    """Gymnasium's, with a shorter `step` for the common case of one array an observation."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._is_common_case = isinstance(self.single_observation_space, gym.spaces.Box)
+        self._takes_an_int = isinstance(self.single_action_space, gym.spaces.Discrete)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        if not self._is_common_case:
+            return super().step(actions)
+        infos: dict[str, Any] = {}
+        for index, action in enumerate(actions.tolist() if self._takes_an_int else actions):
+            observation, reward, terminated, truncated, info = self.envs[index].step(action)
+            if np.shape(observation) != self.single_observation_space.shape:
+                raise TrainingError(
+                    f"The observation has shape {np.shape(observation)} in env {index}, not "
+                    f"{self.single_observation_space.shape}."
+                )
+            self._observations[index] = self._env_obs[index] = observation
+            self._rewards[index] = reward
+            self._terminations[index], self._truncations[index] = terminated, truncated
+            if info:
+                infos = self._add_info(infos, info, index)
+        outcome = self._rewards.copy(), self._terminations.copy(), self._truncations.copy()
+        return self._observations, *outcome, infos
+
+
 def _make_member(source: EnvSource, index: int, actions: ActionLayout, parent: int) -> Member:
     if os.getpid() != parent and hasattr(os, "setpgrp"):
         os.setpgrp()  # Ctrl-C must not reach a worker: the iteration still has to finish
@@ -68,7 +96,7 @@ class GymnasiumSimulator(Simulator):
             partial(_make_member, self.source, index, self.spaces.action, os.getpid())
             for index in range(self.num_envs)
         ]
-        vector_env = AsyncVectorEnv if self.source.subprocesses else SyncVectorEnv
+        vector_env = AsyncVectorEnv if self.source.subprocesses else InProcessVectorEnv
         self.envs: Any = vector_env(makers, copy=False, autoreset_mode=AutoresetMode.DISABLED)
         spec = self.envs.get_attr("spec")[0]
         self.time_limit = spec.max_episode_steps if spec else None

@@ -1,9 +1,8 @@
 """Several copies of an env, stepped together, that a seed and a list of actions can restore."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -94,25 +93,29 @@ class Simulator(ABC):
     def restart(self) -> None:
         """Abandon the episodes in progress."""
         self.scores[:], self.lengths[:] = 0, 0
-        with self._blaming_the_env():
+        try:
             self._reseed(np.ones(self.num_envs, dtype=bool))
             self._check_mask()
+        except Exception as error:
+            raise self._failure(error)  # noqa: B904
 
     def step(self, action: np.ndarray) -> Step:
         """Take a policy's actions, and reset the envs whose episode ends."""
         env_action = self.spaces.action.decode(action)
         self._history.append(env_action.copy())
         self._steps_since_seed += 1
-        with self._blaming_the_env():
+        try:
             step = self._step(env_action)
-            if not np.isfinite(step.reward).all():
+            if not all(map(math.isfinite, step.reward.tolist())):
                 env = np.flatnonzero(~np.isfinite(step.reward))[0]
                 raise TrainingError(f"The reward is NaN or infinite in env {env}.")
             self.scores += step.score
             self.lengths += 1
-            if step.restarted.any():
+            if np.count_nonzero(step.restarted):
                 self._end_episodes(step.restarted)
             self._check_mask()
+        except Exception as error:
+            raise self._failure(error)  # noqa: B904
         return step
 
     def state_dict(self) -> dict[str, Any]:
@@ -171,18 +174,18 @@ class Simulator(ABC):
         if self.action_mask is not None:
             self.spaces.action.require_a_choice(self.action_mask)
 
-    @contextmanager
-    def _blaming_the_env(self) -> Iterator[None]:
-        try:
-            yield
-        except LitDRLError as error:
-            raise TrainingError(f"{self.source.name}: {error}") from error.__cause__
-        except (EOFError, ConnectionError):
-            raise TrainingError(
+    def _failure(self, error: Exception) -> TrainingError:
+        if isinstance(error, LitDRLError):
+            failure = TrainingError(f"{self.source.name}: {error}")
+            failure.__cause__ = error.__cause__
+        elif isinstance(error, EOFError | ConnectionError):
+            failure = TrainingError(
                 f"{self.source.name}: an env's worker process died. "
                 "Set subprocess_envs to false to see why."
-            ) from None
-        except Exception as error:
-            raise TrainingError(
-                f"{self.source.name}: stepping raised {type(error).__name__}: {error}"
-            ) from error
+            )
+            failure.__cause__ = None
+        else:
+            kind = type(error).__name__
+            failure = TrainingError(f"{self.source.name}: stepping raised {kind}: {error}")
+            failure.__cause__ = error
+        return failure

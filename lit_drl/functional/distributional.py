@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import huber_loss
 
 
 def project(values: Tensor, probabilities: Tensor, v_min: float, v_max: float) -> Tensor:
@@ -31,11 +30,13 @@ def quantile_loss(quantiles: Tensor, target: Tensor, huber: bool) -> Tensor:
     """
     size = quantiles.shape[-1]
     levels = (torch.arange(size, dtype=target.dtype, device=target.device)[:, None] + 0.5) / size
-    predicted, observed = torch.broadcast_tensors(quantiles[:, :, None], target[:, None, :])
-    if huber:
-        cost = huber_loss(predicted, observed, reduction="none")
-    else:
-        cost = (observed - predicted).abs()
-    # |τ - 1[y < ζ]|, by arithmetic on the sign, which is several times faster than a mask.
-    weight = (observed - predicted.detach()).sign_().mul_(levels - 0.5).add_(0.5)
-    return (weight * cost).sum((1, 2)) / target.shape[-1]
+    # Autograd would pass over all pairs twice more, so the slope is worked out here instead.
+    with torch.no_grad():
+        error = target[:, None, :] - quantiles[:, :, None]
+        cost_slope = error.clamp(-1, 1) if huber else error.sign()
+        if huber:
+            error.sub_(cost_slope, alpha=0.5)  # now cost = cost_slope * error, in either case
+        # |τ - 1[y < ζ]| * cost_slope, without a mask
+        slope = cost_slope.abs().mul_(levels - 0.5).add_(cost_slope, alpha=0.5)
+        loss = error.mul_(slope).sum((1, 2))
+    return (loss - (slope.sum(2) * (quantiles - quantiles.detach())).sum(1)) / target.shape[-1]

@@ -58,7 +58,7 @@ class Categorical(Distribution):
         return self.parameters.argmax(-1)
 
     def sample(self, rng: np.random.Generator) -> Tensor:
-        logits = self.parameters.numpy(force=True)
+        logits = to_numpy(self.parameters)
         return torch.from_numpy((logits + rng.gumbel(size=logits.shape)).argmax(-1))
 
     def log_prob(self, action: Tensor) -> Tensor:
@@ -140,6 +140,11 @@ class Gaussian(Distribution):
         diagonal = torch.cat([(-log_std).exp(), torch.full_like(log_std, math.sqrt(2))], -1)
         for one_hot in torch.eye(diagonal.shape[1], device=diagonal.device):
             yield diagonal * one_hot
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    # `force` costs several times as much, even where there is nothing to do.
+    return tensor.numpy(force=not tensor.is_cpu or tensor.requires_grad)
 
 
 def distribution(layout: ActionLayout, parameters: Tensor) -> Distribution:

@@ -3,13 +3,14 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from lit_drl.errors import ConfigError
 from lit_drl.networks.inputs import Inputs
-from lit_drl.networks.modes import evaluation_mode
+from lit_drl.networks.modes import evaluation_mode, run
 from lit_drl.spaces.observations import ObservationLayout, channels_first_shape
 
 MakeLinear = Callable[[int, int], nn.Module]
@@ -65,6 +66,15 @@ class Concatenate(nn.ModuleList):
         return torch.cat([encode(x) for encode, x in zip(self, parts.values(), strict=True)], 1)
 
 
+class Body(nn.Sequential):
+    """An encoder, then hidden layers."""
+
+    def forward(self, features: Any) -> Tensor:
+        for layer in self._modules.values():
+            features = run(layer, features)
+        return features
+
+
 @dataclass(frozen=True)
 class Architecture:
     """Builds as many independent bodies as an algorithm needs."""
@@ -91,7 +101,7 @@ class Architecture:
             encoder = copy.deepcopy(self.encoder) if copy_encoder else self.encoder
         else:
             encoder = self._default_encoder()
-        body, width = nn.Sequential(encoder), self._output_size(encoder)
+        body, width = Body(encoder), self._output_size(encoder)
         for size in self.hidden_sizes:
             body.append(linear(width, size))
             if self._named_encoder and self._named_encoder.layer_norm:

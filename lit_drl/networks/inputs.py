@@ -1,5 +1,7 @@
 """From stored observations to the float tensors that an encoder takes."""
 
+import sys
+
 import torch
 from torch import Tensor, nn
 
@@ -58,12 +60,29 @@ class ImageInput(nn.Module):
         return images if images.shape[1:] == self.shape else images.permute(0, 3, 1, 2)
 
     def forward(self, images: Tensor) -> Tensor:
-        pixels = self.channels_first(images).to(
+        pixels = _interleaved(self.channels_first(images)).to(
             torch.float32, memory_format=torch.channels_last, copy=True
         )
         if self.background is not None:
             pixels -= self.background
         return pixels.mul_(1 / self.divisor)
+
+
+def _interleaved(images: Tensor) -> Tensor:
+    """A stack of four byte frames, made channels-last by packing each pixel into an int32.
+
+    torch's own transposing copy is not vectorised, and takes longer than the first convolution.
+    """
+    is_frame_stack = images.shape[1] == 4 and images.dtype == torch.uint8 and images.is_contiguous()
+    if not (is_frame_stack and images.is_cpu and sys.byteorder == "little"):
+        return images
+    if torch.compiler.is_compiling():
+        return images
+    *older, newest = images.unbind(1)
+    packed = newest.int()
+    for frame in reversed(older):
+        torch.add(frame.int(), packed, alpha=256, out=packed)
+    return packed.unsqueeze(3).view(torch.uint8).permute(0, 3, 1, 2)
 
 
 class Inputs(nn.Module):
@@ -79,6 +98,8 @@ class Inputs(nn.Module):
     ) -> None:
         super().__init__()
         self.layout, self.has_background = layout, subtract_background
+        is_float_vector = layout.dtype == "float32" and len(layout.shape) == 1
+        self.changes_nothing = is_float_vector and not (normalize or layout.parts[0].is_bytes)
         self.parts = nn.ModuleList()
         for part in layout.parts:
             if part.kind == "image":
@@ -89,6 +110,8 @@ class Inputs(nn.Module):
                 self.parts.append(VectorInput(part, normalize))
 
     def forward(self, observation: Tensor) -> EncoderInput:
+        if self.changes_nothing:
+            return observation
         if not self.layout.is_composite:
             (only,) = self.parts
             return only(observation)

@@ -1,10 +1,12 @@
-"""Running part of a network in another mode for a while."""
+"""Ways to run part of a network: in evaluation mode, in float32, or with little overhead."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
 
 @contextmanager
@@ -20,9 +22,32 @@ def evaluation_mode(network: nn.Module) -> Iterator[None]:
             layer.training = True
 
 
-def in_float32(head: Callable[[Tensor], Tensor], features: Tensor) -> Tensor:
+def run(layer: Any, features: Any) -> Tensor:
+    """`layer(features)`. Calling a small module takes longer than its arithmetic does."""
+    kind = type(layer)
+    is_watched = (
+        layer._forward_hooks
+        or layer._forward_pre_hooks
+        or layer._backward_hooks
+        or layer._backward_pre_hooks
+    )
+    if is_watched:
+        return layer(features)
+    if kind is nn.Linear:
+        weights = layer._parameters
+        return linear(features, weights["weight"], weights["bias"])
+    if kind is nn.Tanh:
+        return features.tanh()
+    if kind is nn.ReLU:
+        return features.relu_() if layer.inplace else features.relu()
+    if kind is nn.Flatten and features.ndim == 2:
+        return features
+    return layer(features)
+
+
+def in_float32(head: nn.Module, features: Tensor) -> Tensor:
     """Apply a head outside autocast, so that values and log-probabilities keep their digits."""
-    if not torch.is_autocast_enabled(features.device.type):
-        return head(features)
+    if not torch.is_autocast_enabled("cpu" if features.is_cpu else features.device.type):
+        return run(head, features)
     with torch.autocast(features.device.type, enabled=False):
         return head(features.float())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lit_drl.networks.encoders import Architecture, MakeLinear
-from lit_drl.networks.modes import in_float32
+from lit_drl.networks.modes import in_float32, run
 from lit_drl.networks.noisy import NoisyLinear
 
 Dueling = Literal["mean", "max"]
@@ -30,11 +30,11 @@ class QHead(nn.Module):
         self.value = linear(width, atoms or 1) if dueling else None
 
     def forward(self, features: Tensor) -> Tensor:
-        output = self._by_atom(self.actions(features))
+        output = self._by_atom(run(self.actions, features))
         if self.value is None:
             return output
         centre = output.mean(1, True) if self.dueling == "mean" else output.amax(1, True)
-        return output + (self._by_atom(self.value(features)) - centre)
+        return output + (self._by_atom(run(self.value, features)) - centre)
 
     def _by_atom(self, output: Tensor) -> Tensor:
         return output if self.atoms is None else output.unflatten(1, (-1, self.atoms))

@@ -38,6 +38,10 @@ class Part:
         return ".".join(map(str, self.path))
 
     @property
+    def label(self) -> str:
+        return f"The observation {self.name}".strip()
+
+    @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
@@ -45,16 +49,15 @@ class Part:
         array = np.array(value, dtype=self.dtype)  # a copy: envs may reuse their array
         if not batched:
             array = array[None]
-        label = f"The observation {self.name}".strip()
         if array.shape[1:] != self.shape:
-            raise ConfigError(f"{label} has shape {array.shape[1:]}, not {self.shape}.")
+            raise ConfigError(f"{self.label} has shape {array.shape[1:]}, not {self.shape}.")
         if self.kind == "categorical":
             array -= np.reshape(self.starts, self.shape)
             if ((array < 0) | (array >= np.reshape(self.sizes, self.shape))).any():
-                raise ConfigError(f"{label} lies outside its space: {value}.")
-        elif self.dtype == "float32" and not np.isfinite(array).all():
+                raise ConfigError(f"{self.label} lies outside its space: {value}.")
+        elif self.dtype == "float32" and np.count_nonzero(np.isfinite(array)) < array.size:
             where = f" in env {np.argwhere(~np.isfinite(array))[0, 0]}" if batched else ""
-            raise ConfigError(f"{label} is NaN or infinite{where}.")
+            raise ConfigError(f"{self.label} is NaN or infinite{where}.")
         return array
 
 
@@ -74,7 +77,7 @@ class ObservationLayout:
     def has_images(self) -> bool:
         return any(part.kind == "image" for part in self.parts)
 
-    @property
+    @cached_property
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.parts)
 

@@ -36,6 +36,7 @@ STORED_SPACES: ContextVar[Spaces | None] = ContextVar("STORED_SPACES", default=N
 LOGS_PER_EPOCH = 10
 LONGEST_LOG_INTERVAL = 5_000
 DIAGNOSTICS_INTERVAL = 16
+_PLAIN_ATTRIBUTES = frozenset(("_current_fx_name", "timesteps", "updates", "wants_diagnostics"))
 
 
 class Stream(IntEnum):
@@ -188,6 +189,8 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
 
     def collect_step(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
         device = self.device
+        if device.type == "cpu":
+            return self.explore(observation, action_mask)
         mask = None if action_mask is None else action_mask.to(device)
         return self.explore(observation.to(device), mask)
 
@@ -212,6 +215,8 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         return [] if is_there else [trainer_setup.CloseEnvs()]
 
     def setup(self, stage: str) -> None:
+        if stage == "fit" and not self.eval_episodes:
+            self.trainer.limit_val_batches = 0
         CheckpointFiles.install(self.trainer.strategy)
         self.ranks = Ranks(self.trainer.global_rank, self.trainer.world_size)
         if self.experience.loader is None:
@@ -272,21 +277,22 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
 
     # Validation and testing
 
-    def val_dataloader(self) -> list[Any]:
-        return [range(1)] if self.eval_episodes else []
+    def val_dataloader(self) -> range:
+        return range(1)
 
     def test_dataloader(self) -> range:
         return range(1)
 
     def validation_step(self, batch: int, batch_idx: int) -> None:
         if not self.trainer.sanity_checking:
-            self._evaluate("val", Stream.VALIDATION_ENVS, self.eval_episodes)
+            self._evaluate("val", Stream.VALIDATION_ENVS)
             self.metrics.start_clock()
 
     def test_step(self, batch: int, batch_idx: int) -> None:
-        self._evaluate("test", Stream.TEST_ENVS, self.eval_episodes or 10)
+        self._evaluate("test", Stream.TEST_ENVS)
 
-    def _evaluate(self, prefix: str, stream: Stream, episodes: int) -> None:
+    def _evaluate(self, prefix: str, stream: Stream) -> None:
+        episodes = self.eval_episodes or 10  # asked for by name, though off during the fit
         own_share = len(range(self.ranks.index, episodes, self.ranks.size))
         seed = [*self._stream(stream), self.timesteps]
         own = play_episodes(self, self.source, own_share, seed, self.eval_max_steps)
@@ -357,6 +363,13 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])
         return module
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets a name around every hook, and nn.Module would search it for parameters.
+        if name in _PLAIN_ATTRIBUTES:
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy of the module leaves the envs and the replay behind.

@@ -12,19 +12,18 @@ from torch.optim import Optimizer
 
 from lit_drl import checks
 from lit_drl.algorithms.base.algorithm import Algorithm
+from lit_drl.algorithms.base.optimization import (
+    OPTIMIZERS,
+    clip_gradients,
+    lightning_has_a_part_in_updates,
+    make_optimizer,
+)
 from lit_drl.envs.factory import open_simulator
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError, LitDRLError, TrainingError
 from lit_drl.networks.encoders import ACTIVATIONS, IMAGE_ENCODERS, Architecture
 from lit_drl.networks.inputs import Inputs
 from lit_drl.networks.modes import evaluation_mode
-
-OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
-    "adam": torch.optim.Adam,
-    "adamw": torch.optim.AdamW,
-    "rmsprop": torch.optim.RMSprop,
-    "sgd": torch.optim.SGD,
-}
 
 
 class DeepAlgorithm(Algorithm):
@@ -80,8 +79,15 @@ class DeepAlgorithm(Algorithm):
         """One optimiser step down `loss`, through Lightning's precision and DDP."""
         for parameter in self._optimized:
             parameter.grad = None
-        self.manual_backward(loss)
-        self._optimizer.step()
+        if self._quick_step is None:
+            self.manual_backward(loss)
+            self._optimizer.step()
+        else:  # the same step, less the calls to hooks that nobody has overridden
+            loss.backward()
+            self.on_before_optimizer_step(self._optimizer)
+            self._optimizer._on_before_step()
+            self._quick_step()
+            self._optimizer._on_after_step()  # counts global_step
         self._losses.append(loss.detach())
         self.updates += 1
 
@@ -115,14 +121,14 @@ class DeepAlgorithm(Algorithm):
         return [module for name, module in self.named_modules() if name.endswith("body")]
 
     def configure_optimizers(self) -> Optimizer:
-        choice, kwargs = self._optimizer_choice, self._optimizer_kwargs
+        choice, options = self._optimizer_choice, {"lr": self.lr(0)} | self._optimizer_kwargs
         # A fused step unscales gradients itself, too late for them to be clipped.
         has_scaler = getattr(self.trainer.precision_plugin, "scaler", None) is not None
-        if choice in ("adam", "adamw") and not has_scaler and self.device.type in ("cpu", "cuda"):
-            kwargs = {"fused": "foreach" not in kwargs} | kwargs
-        make = choice if callable(choice) else OPTIMIZERS[choice]
+        can_fuse = not has_scaler and self.device.type in ("cpu", "cuda")
         try:
-            return make(self.optimized_parameters(), lr=self.lr(0), **kwargs)
+            if callable(choice):
+                return choice(self.optimized_parameters(), **options)
+            return make_optimizer(choice, self.optimized_parameters(), options, can_fuse)
         except LitDRLError:
             raise
         except (TypeError, ValueError) as error:
@@ -132,6 +138,10 @@ class DeepAlgorithm(Algorithm):
         super().on_train_start()
         self._optimizer: Any = self.optimizers()
         self._optimized = self.optimized_parameters()
+        self._quick_step: Callable[[], Any] | None = None
+        if not lightning_has_a_part_in_updates(self, DeepAlgorithm):
+            plain = self._optimizer.optimizer
+            self._quick_step = getattr(plain, "quick_step", None)
         self._losses.clear()
         if self._compiles:
             for module in self.compiled_modules():
@@ -165,7 +175,7 @@ class DeepAlgorithm(Algorithm):
             clip_gradients(self._optimized, self.max_grad_norm)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_optimizer": None}
+        return super().__getstate__() | {"_optimizer": None, "_quick_step": None}
 
     def _architecture(
         self, encoder: Any, hidden_sizes: Sequence[int] | None, activation: str | None
@@ -189,10 +199,3 @@ class DeepAlgorithm(Algorithm):
         checks.only_with("hidden_sizes", bool(sizes), activation=activation)
         activation = checks.choice("activation", activation or default_activation, ACTIVATIONS)
         return Architecture(layout, encoder, sizes, activation)
-
-
-def clip_gradients(parameters: list[nn.Parameter], max_norm: float) -> None:
-    """As torch's clip_grad_norm_, whose sorting by device costs more than a small net's sums."""
-    gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
-    norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
-    torch._foreach_mul_(gradients, (max_norm / (norm + 1e-6)).clamp_(max=1.0))

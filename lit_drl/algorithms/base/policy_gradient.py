@@ -109,10 +109,20 @@ class PolicyGradient(DeepAlgorithm):
         weight = self.entropy_coef(self.timesteps)
         return weight * policy.entropy().mean() if weight else 0.0
 
+    def total_loss(
+        self, policy: Distribution, policy_loss: Tensor, value_loss: Tensor, value_coef: float
+    ) -> Tensor:
+        loss, bonus = policy_loss.add(value_loss, alpha=value_coef), self.entropy_bonus(policy)
+        return loss - bonus if isinstance(bonus, Tensor) else loss
+
     def estimate_values(self, observations: Tensor) -> Tensor:
         size = max(1, EVALUATION_PASS_BYTES // self.spaces.observation.nbytes)
         with self.acting(), torch.no_grad():
-            return torch.cat([self.network.value(piece) for piece in observations.split(size)])
+            return (
+                self.network.value(observations)
+                if len(observations) <= size
+                else torch.cat([self.network.value(piece) for piece in observations.split(size)])
+            )
 
     @torch.no_grad()
     def record_losses(

@@ -1,0 +1,160 @@
+"""Each case, spelled for lit_drl and for its peer: the same network, batch and update count."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+CARTPOLE, PONG = "CartPole-v1", "PongNoFrameskip-v4"
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    algorithm: str
+    env: str
+    num_envs: int
+    warm_up: int  # timesteps before the clock starts
+    timesteps: int  # timed
+    target: float
+    ours: dict[str, Any]
+    peer: dict[str, Any]
+    precision: str = "32-true"
+
+
+def _replay_case(
+    name: str,
+    algorithm: str,
+    env: str,
+    *,
+    envs: int,
+    steps: int,
+    updates: int,
+    batch: int,
+    timesteps: int,
+    target: float,
+) -> Case:
+    start, interval, epsilon = 256, 128, 0.05
+    shared = {"batch_size": batch, "buffer_size": 10_000, "learning_starts": start}
+    ours = {
+        "rollout_length": steps,
+        "updates_per_rollout": updates,
+        "target_update_interval": interval,
+        "epsilon": epsilon,
+        "lr": 1e-4,
+    }
+    peer: dict[str, Any] = {
+        "train_freq": steps,
+        "gradient_steps": updates,
+        "target_update_interval": interval * envs * steps // updates,  # it counts timesteps
+        "exploration_initial_eps": epsilon,
+        "exploration_final_eps": epsilon,
+        "learning_rate": 1e-4,
+        "policy_kwargs": {"net_arch": [256, 256]} if env == CARTPOLE else {},
+    }
+    if algorithm == "QRDQN":
+        peer["policy_kwargs"]["n_quantiles"] = 51
+    warm_up = start + max(64, envs * steps)
+    return Case(
+        name, algorithm, env, envs, warm_up, timesteps, target, shared | ours, shared | peer
+    )
+
+
+_PONG_PPO = Case(
+    "Pong PPO",
+    "PPO",
+    PONG,
+    num_envs=8,
+    warm_up=1024,
+    timesteps=1024,
+    target=2,
+    ours={
+        "batch_size": 256,
+        "update_epochs": 4,
+        "entropy_coef": 0.01,
+        "clip_range": 0.1,
+        "lr": 2.5e-4,
+    },
+    peer={
+        "n_steps": 128,
+        "batch_size": 256,
+        "n_epochs": 4,
+        "ent_coef": 0.01,
+        "clip_range": 0.1,
+        "learning_rate": 2.5e-4,
+    },
+)
+_PONG_DQN = _replay_case(
+    "Pong DQN", "DQN", PONG, envs=8, steps=1, updates=2, batch=128, timesteps=128, target=1.5
+)
+
+CASES = {
+    "cartpole-ppo": Case(
+        "CartPole PPO",
+        "PPO",
+        CARTPOLE,
+        num_envs=8,
+        warm_up=256,
+        timesteps=5120,
+        target=2,
+        ours={"rollout_length": 32, "batch_size": 256, "update_epochs": 20, "lr": 3e-4},
+        peer={"n_steps": 32, "batch_size": 256, "n_epochs": 20},
+    ),
+    "cartpole-a2c": Case(
+        "CartPole A2C",
+        "A2C",
+        CARTPOLE,
+        num_envs=8,
+        warm_up=200,
+        timesteps=16_000,
+        target=2,
+        ours={"rollout_length": 5, "gae_lambda": 0.95, "lr": 7e-4},
+        peer={"n_steps": 5, "gae_lambda": 0.95, "use_rms_prop": False},
+    ),
+    "cartpole-trpo": Case(
+        "CartPole TRPO",
+        "TRPO",
+        CARTPOLE,
+        num_envs=2,
+        warm_up=1024,
+        timesteps=6144,
+        target=2,
+        ours={"rollout_length": 512, "batch_size": 512, "critic_epochs": 20},
+        peer={"n_steps": 512, "batch_size": 512, "n_critic_updates": 20},
+    ),
+    "cartpole-dqn": _replay_case(
+        "CartPole DQN, 128 updates to 256 timesteps",
+        "DQN",
+        CARTPOLE,
+        envs=1,
+        steps=256,
+        updates=128,
+        batch=64,
+        timesteps=2048,
+        target=2,
+    ),
+    "cartpole-qrdqn": _replay_case(
+        "CartPole QR-DQN, 128 updates to 256 timesteps",
+        "QRDQN",
+        CARTPOLE,
+        envs=1,
+        steps=256,
+        updates=128,
+        batch=64,
+        timesteps=1536,
+        target=2,
+    ),
+    "cartpole-dqn-1": _replay_case(
+        "CartPole DQN, one update a timestep",
+        "DQN",
+        CARTPOLE,
+        envs=1,
+        steps=1,
+        updates=1,
+        batch=64,
+        timesteps=800,
+        target=1,
+    ),
+    "pong-ppo": _PONG_PPO,
+    "pong-dqn": _PONG_DQN,
+    "pong-ppo-bf16": replace(_PONG_PPO, name="Pong PPO, bf16", precision="bf16-mixed", target=3),
+    "pong-dqn-bf16": replace(_PONG_DQN, name="Pong DQN, bf16", precision="bf16-mixed", target=2.5),
+}

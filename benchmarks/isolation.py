@@ -1,0 +1,44 @@
+"""Each measurement in a fresh process that has imported its own side's libraries alone."""
+
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Measurement:
+    timesteps: int
+    seconds: float
+    peak_megabytes: float
+    parameters: int
+    bare_seconds: float = 0.0  # inside the env, forward, backward and the optimiser
+
+    @property
+    def rate(self) -> float:
+        return self.timesteps / self.seconds
+
+
+def peak_megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+class Side:
+    """Imports a module once, and forks for each call of one of its functions."""
+
+    def __init__(self, module: str) -> None:
+        self.module = module
+        self._server = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+    def call(self, function: str, *args: Any, **kwargs: Any) -> Any:
+        return self._server.submit(_in_a_fork, self.module, function, args, kwargs).result()
+
+
+def _in_a_fork(module: str, function: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    target = getattr(import_module(module), function)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as fork:
+        return fork.submit(target, *args, **kwargs).result()

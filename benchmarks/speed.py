@@ -1,0 +1,82 @@
+"""Timesteps a second beside Stable-Baselines3: python -m benchmarks.speed [CASE ...]"""
+
+import argparse
+import os
+from statistics import median
+
+from benchmarks.cases import CASES, Case
+from benchmarks.isolation import Side
+from lit_drl.launch.process import fastest_precision
+
+HEADER = """\
+| Case | Ours /s | Peer /s | Ratio (range) | Target | Limit | Framework | Threads | Peak MB |
+|---|---|---|---|---|---|---|---|---|"""
+
+
+def thread_counts() -> list[int]:
+    cores = os.cpu_count() or 1
+    return sorted({1, min(4, cores), cores})
+
+
+def compare(case: Case, ours: Side, peer: Side, repeats: int) -> str:
+    own_threads, peer_threads = (
+        max(thread_counts(), key=lambda threads: side.call("measure", case, threads).rate)  # noqa: B023
+        for side in (ours, peer)
+    )
+    pairs = [
+        (ours.call("measure", case, own_threads), peer.call("measure", case, peer_threads))
+        for _ in range(repeats)
+    ]
+    own, other = pairs[0]
+    if own.parameters != other.parameters or own.timesteps != other.timesteps:
+        raise SystemExit(f"{case.name} is no fair comparison: {own} against {other}")
+    ratios = [own.rate / other.rate for own, other in pairs]
+    watched = ours.call("measure", case, own_threads, with_stopwatch=True)
+    bare_share = watched.bare_seconds / watched.seconds
+    cells = [
+        case.name,
+        *(f"{median(pair[side].rate for pair in pairs):,.0f}" for side in (0, 1)),
+        f"{median(ratios):.2f}× ({min(ratios):.2f} to {max(ratios):.2f})",
+        f"{case.target:g}× {'met' if median(ratios) >= case.target else 'missed'}",
+        f"{median(ratios) / bare_share:.2f}×",
+        f"{1 - bare_share:.0%}",
+        f"{own_threads} / {peer_threads}",
+        f"{own.peak_megabytes:,.0f} / {other.peak_megabytes:,.0f}",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def rainbow_slowdown(ours: Side, repeats: int) -> str:
+    threads = thread_counts()[-1]
+    ratios = [
+        ours.call("measure_recipe", "paper-pong/dqn", threads, 96).rate
+        / ours.call("measure_recipe", "paper-pong/rainbow", threads, 96).rate
+        for _ in range(repeats)
+    ]
+    return (
+        f"\nOn the paper's network, Rainbow is {median(ratios):.2f}× slower than DQN "
+        f"({min(ratios):.2f} to {max(ratios):.2f}; target: under 1.8×)."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}, rainbow; default: all")
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    chosen = options.cases or [*CASES, "rainbow"]
+    if unknown := set(chosen) - {*CASES, "rainbow"}:
+        parser.error(f"there is no case {unknown.pop()}")
+    ours, peer = Side("benchmarks.ours"), Side("benchmarks.peer")
+    print(HEADER)
+    for case in (CASES[name] for name in chosen if name in CASES):
+        if case.precision in ("32-true", fastest_precision("cpu")):
+            print(compare(case, ours, peer, options.repeats), flush=True)
+        else:
+            print(f"| {case.name} | not run: this CPU has no bf16 | | | {case.target:g}× | | | | |")
+    if "rainbow" in chosen:
+        print(rainbow_slowdown(ours, options.repeats))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,89 @@
+"""The optimiser's step, without the bookkeeping that outweighs a small network's arithmetic."""
+
+from collections.abc import Callable
+from typing import Any
+
+import lightning as L
+import torch
+from lightning.pytorch.plugins import MixedPrecision, Precision
+from lightning.pytorch.profilers import PassThroughProfiler
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+_UPDATE_HOOKS = ("on_before_backward", "on_after_backward", "on_before_optimizer_step")
+
+
+class FusedAdam(torch.optim.Adam):
+    """torch's fused Adam, to the bit. It keeps the lists that torch rebuilds at every step."""
+
+    def __init__(self, parameters: list[nn.Parameter], **options: Any) -> None:
+        super().__init__(parameters, fused=True, **options)
+        self._moments: list[list[Tensor]] | None = None
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self._moments = None
+
+    def quick_step(self) -> None:
+        group = self.param_groups[0]
+        weights = group["params"]
+        gradients = [weight.grad for weight in weights]
+        if self._moments is None or any(gradient is None for gradient in gradients):
+            self.step()
+            if len(self.state) == len(weights):
+                keys = ("exp_avg", "exp_avg_sq", "step")
+                self._moments = [[self.state[weight][key] for weight in weights] for key in keys]
+            return
+        first, second, steps = self._moments
+        torch._foreach_add_(steps, 1)
+        torch._fused_adam_(
+            weights, gradients, first, second, [], steps,
+            lr=group["lr"], beta1=group["betas"][0], beta2=group["betas"][1],
+            weight_decay=group["weight_decay"], eps=group["eps"], amsgrad=False, maximize=False,
+        )  # fmt: skip
+
+
+def make_optimizer(
+    name: str, parameters: list[nn.Parameter], options: dict[str, Any], can_fuse: bool
+) -> Optimizer:
+    if can_fuse and name == "adam" and options.keys() <= {"lr", "betas", "eps", "weight_decay"}:
+        return FusedAdam(parameters, **options)
+    return OPTIMIZERS[name](parameters, **options)
+
+
+OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+    "rmsprop": torch.optim.RMSprop,
+    "sgd": torch.optim.SGD,
+}
+
+
+def lightning_has_a_part_in_updates(module: L.LightningModule, base: type) -> bool:
+    """Whether a strategy, a scaler, a profiler or a user's hook must see backward and step."""
+    trainer: Any = module.trainer
+    plugin = trainer.precision_plugin
+    listeners = [(callback, L.Callback) for callback in trainer.callbacks] + [(module, base)]
+    return (
+        type(trainer.strategy) is not SingleDeviceStrategy
+        or type(plugin) not in (Precision, MixedPrecision)
+        or getattr(plugin, "scaler", None) is not None
+        or type(trainer.profiler) is not PassThroughProfiler
+        or any(
+            getattr(getattr(listener, hook), "__func__", None) is not getattr(parent, hook)
+            for listener, parent in listeners
+            for hook in (*_UPDATE_HOOKS, "backward", "manual_backward")
+            if hasattr(parent, hook)
+        )
+    )
+
+
+@torch.no_grad()
+def clip_gradients(parameters: list[nn.Parameter], max_norm: float) -> None:
+    """As torch's clip_grad_norm_, without sorting the gradients by device each time."""
+    gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+    norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
+    if norm.is_cpu and float(norm) <= max_norm:  # a GPU must not be made to wait for the answer
+        return
+    torch._foreach_mul_(gradients, (max_norm / (norm + 1e-6)).clamp_(max=1.0))
