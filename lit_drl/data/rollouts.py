@@ -143,4 +143,6 @@ def _as_policy(agent: Agent) -> Callable[[TensorDict], TensorDict]:
             step.set(key, value if value.is_cpu else value.cpu())
         return step
 
+    # Without out_keys the collector would call it once to find them, and so draw random numbers.
+    policy.out_keys = ["action"]  # type: ignore[attr-defined]
     return policy

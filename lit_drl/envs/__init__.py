@@ -1,1 +1,10 @@
 """From a user's env to a TorchRL env that can be checkpointed."""
+
+import multiprocessing
+
+# Importing TorchRL makes "spawn" the whole process's start method. That is the user's to choose.
+_start_method = multiprocessing.get_start_method(allow_none=True)
+multiprocessing.set_start_method("spawn", force=True)  # or TorchRL warns that it could not
+import torchrl  # noqa: E402, F401
+
+multiprocessing.set_start_method(_start_method, force=True)

@@ -1,6 +1,7 @@
 """Any Gymnasium env, behind Gymnasium's vector envs."""
 
 import os
+import sys
 import warnings
 from contextlib import suppress
 from functools import partial
@@ -96,7 +97,12 @@ class GymnasiumSimulator(Simulator):
             partial(_make_member, self.source, index, self.spaces.action, os.getpid())
             for index in range(self.num_envs)
         ]
-        vector_env = AsyncVectorEnv if self.source.subprocesses else InProcessVectorEnv
+        vector_env: Any = InProcessVectorEnv
+        if self.source.subprocesses:
+            # A fork has the user's env registered, and need not import torch again.
+            vector_env = partial(
+                AsyncVectorEnv, context="fork" if sys.platform == "linux" else None
+            )
         self.envs: Any = vector_env(makers, copy=False, autoreset_mode=AutoresetMode.DISABLED)
         spec = self.envs.get_attr("spec")[0]
         self.time_limit = spec.max_episode_steps if spec else None

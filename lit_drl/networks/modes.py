@@ -34,8 +34,7 @@ def run(layer: Any, features: Any) -> Tensor:
     if is_watched:
         return layer(features)
     if kind is nn.Linear:
-        weights = layer._parameters
-        return linear(features, weights["weight"], weights["bias"])
+        return linear(features, layer.weight, layer.bias)
     if kind is nn.Tanh:
         return features.tanh()
     if kind is nn.ReLU:

@@ -301,9 +301,13 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
             f"{prefix}/return": float(np.mean(scores)),
             f"{prefix}/episode_length": float(np.mean(lengths)),
         }
+        is_fit = self.trainer.state.fn == "fit"
         # The ranks already agree. Without sync_dist, Lightning would warn that they may not.
-        self.log_dict(results, logger=False, batch_size=1, sync_dist=True)
-        self._send_to_loggers(results)
+        self.log_dict(results, logger=False if is_fit else None, batch_size=1, sync_dist=True)
+        if is_fit:
+            self._send_to_loggers(results)
+        else:  # validate() and test() return only what Lightning logs itself, at this step
+            self.trainer.fit_loop.epoch_loop._batches_that_stepped = self.timesteps
 
     # Logging
 

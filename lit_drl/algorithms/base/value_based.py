@@ -150,6 +150,7 @@ class ValueBased(DeepAlgorithm):
         )
         beta = checks.default(priority_beta, {"start": 0.4, "end": 1.0})
         self.priority_beta = self.schedule("priority_beta", beta, 1)
+        self._priorities: list[Tensor] = []
         self.settle_arguments(learning_starts=self.learning_starts)
 
     # What a subclass provides
@@ -175,7 +176,7 @@ class ValueBased(DeepAlgorithm):
         self.record("train/epsilon", self.exploration_rate)
         if not len(batch):
             return
-        self._priorities: list[Tensor] = []
+        self._priorities.clear()
         size = self.batch_size * self.learners
         for block in self._blocks_with_one_target(dict(batch.items()), size):
             with torch.no_grad():

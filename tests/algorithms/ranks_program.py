@@ -1,0 +1,102 @@
+"""Run on each of two ranks by test_ranks.py. It leaves what each rank saw in files."""
+
+import os
+import sys
+
+import lightning as L
+import torch
+from torch import nn
+
+from lit_drl.data import segments
+from tests.helpers import DEEP, POLICY_GRADIENT, Batches, SaveAt, fit, small
+
+segments.SEGMENT_BYTES = 500
+NORMALISED = {"normalize_observations": True, "normalize_rewards": True}
+VARIANTS = {name: (name, NORMALISED if name in POLICY_GRADIENT else {}) for name in DEEP} | {
+    "kfac": ("NPG", {"fisher": "kfac"}),
+    "optimal-baseline": ("REINFORCE", {"baseline": "optimal"}),
+    "value-baseline": ("REINFORCE", {"baseline": "value", "normalize_advantages": True}),
+}
+# One iteration of plain gradient steps on whole batches, which one rank can repeat.
+ONE_STEP = {"optimizer": "sgd", "lr": 0.01, "total_timesteps": 1}
+STEP_VARIANTS = {
+    label: (
+        name,
+        arguments | ONE_STEP | ({"normalize_rewards": False} if name == "REINFORCE" else {}),
+    )
+    for label, (name, arguments) in VARIANTS.items()
+    if name in POLICY_GRADIENT
+} | {
+    name: (name, ONE_STEP | {"learning_starts": 0, "updates_per_rollout": 1})
+    for name in ("DQN", "C51", "QRDQN")
+}
+
+
+def one_step_model(label, ranks):
+    """Each of `ranks` ranks gets its share of four envs and of the batch."""
+    name, arguments = STEP_VARIANTS[label]
+    batch_size = {} if name in ("A2C", "REINFORCE") else {"batch_size": 64 // ranks}
+    return small(name, num_envs=4 // ranks, **arguments | batch_size)
+
+
+class Report(Batches):
+    def __init__(self, label):
+        super().__init__()
+        self.label = label
+
+    def on_train_end(self, trainer, module):
+        report = {
+            "state": module.state_dict(),
+            "batches": self.seen,
+            "collected": module.loader.timesteps_collected,
+            "val/return": trainer.callback_metrics.get("val/return"),
+        }
+        torch.save(report, f"{self.label}-{trainer.global_rank}.pt")
+
+
+class OneRankPassesTheKlLimit(L.Callback):
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if trainer.global_rank == 1 and index % 2:
+            batch["policy"][..., 0] += 3
+
+
+def main(mode, labels):
+    torch.set_num_threads(1)
+    settings = (
+        {"num_nodes": 2, "devices": 1, "strategy": "ddp"}
+        if mode == "nodes"
+        else {"devices": 2, "strategy": mode}
+    )
+    for label in labels or VARIANTS:
+        name, arguments = VARIANTS[label]
+        arguments = arguments | {"total_timesteps": 512, "eval_episodes": 3}
+        fit(
+            small(name, **arguments),
+            callbacks=[Report(label), SaveAt(256, f"{label}.ckpt")],
+            **settings,
+        )
+        if mode != "ddp_spawn":
+            fit(
+                small(name, **arguments),
+                f"{label}.ckpt",
+                callbacks=[Report(f"{label}-resumed")],
+                **settings,
+            )
+    if mode == "ddp":
+        for label in STEP_VARIANTS:
+            fit(one_step_model(label, ranks=2), callbacks=[Report(f"step-{label}")], **settings)
+        fit(
+            small("PPO", target_kl=0.05, timesteps_per_epoch=256),
+            callbacks=[Report("kl"), OneRankPassesTheKlLimit()],
+            **settings,
+        )
+        torch.manual_seed(os.getpid())
+        fit(
+            small("TRPO", seed=None, encoder=nn.Linear(4, 4)),
+            callbacks=[Report("unseeded")],
+            **settings,
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], sys.argv[2:])

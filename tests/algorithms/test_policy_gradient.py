@@ -1,0 +1,332 @@
+import itertools
+from functools import partial
+
+import numpy as np
+import pytest
+import stable_baselines3 as sb3
+import torch
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.logger import Logger
+
+from tests.helpers import POLICY_GRADIENT, Batches, fit, small, weights_of
+from tests.tiny_envs import Counter, Table
+
+# Two steps at most, so the expected return can be written down.
+TWO_STEPS = {
+    0: {0: [(0.7, 1, 1.0, False), (0.3, 0, 0.0, True)], 1: [(1.0, 1, -1.0, False)]},
+    1: {0: [(1.0, 0, 4.0, True)], 1: [(0.5, 0, 2.0, True), (0.5, 0, -2.0, True)]},
+}
+
+
+def exact_gradient(model, gamma, discounted):
+    """Of the expected return. Undiscounted weights count state 1's term in full."""
+    policy = model.network.policy(torch.arange(2)).parameters.softmax(-1)
+    reaches = 0.7 * policy[0, 0] + policy[0, 1]
+    first, second = 0.7 * policy[0, 0] - policy[0, 1], 4 * policy[1, 0]
+    objective = first + gamma * reaches * second
+    if not discounted:
+        objective = objective + (1 - gamma) * reaches.detach() * second
+    return torch.cat(
+        [
+            g.flatten()
+            for g in torch.autograd.grad(objective, list(model.network.actor.parameters()))
+        ]
+    )
+
+
+def sampled_gradient(model):
+    before = weights_of(model.network.actor)
+    return weights_of(fit(model).network.actor) - before
+
+
+ONE_SGD_STEP = {
+    "optimizer": "sgd",
+    "lr": 1.0,
+    "max_grad_norm": None,
+    "total_timesteps": 1,
+    "hidden_sizes": [],
+    "orthogonal_init": False,
+}
+
+
+@pytest.mark.parametrize(
+    ("baseline", "discounted"),
+    [("none", True), ("mean", False), ("optimal", True), ("value", False)],
+)
+def test_reinforce_samples_the_exact_policy_gradient(baseline, discounted):
+    model = small(
+        "REINFORCE",
+        partial(Table, TWO_STEPS),
+        gamma=0.5,
+        baseline=baseline,
+        discount_weights=discounted,
+        num_envs=100,
+        episodes_per_env=120,
+        **ONE_SGD_STEP,
+    )
+    exact, other = (exact_gradient(model, 0.5, flag) for flag in (discounted, not discounted))
+    assert (exact - other).abs().max() > 0.2
+    torch.testing.assert_close(sampled_gradient(model), exact, atol=0.05, rtol=0)
+
+
+def test_a2c_samples_the_exact_policy_gradient():
+    model = small(
+        "A2C",
+        partial(Table, TWO_STEPS),
+        gamma=1.0,
+        gae_lambda=1.0,
+        num_envs=50,
+        rollout_length=500,
+        **ONE_SGD_STEP,
+    )
+    first_action = model.network.policy(torch.arange(1)).parameters.softmax(-1)[0, 0].item()
+    mean_length = 2 - 0.3 * first_action
+    exact = exact_gradient(model, 1.0, True) / mean_length
+    torch.testing.assert_close(sampled_gradient(model), exact, atol=0.03, rtol=0)
+
+
+def test_the_optimal_baseline_is_the_papers_formula():
+    model = small("REINFORCE", baseline="optimal", orthogonal_init=False)
+    steps = {
+        "observation": torch.randn(9, 4),
+        "action": torch.randint(2, (9,)),
+        "return": torch.randn(9),
+        "weight": 0.9 ** torch.arange(9),
+    }
+    scores = []
+    for observation, action in zip(steps["observation"], steps["action"], strict=True):
+        log_prob = model.network.policy(observation[None]).parameters.log_softmax(-1)[0, action]
+        scores.append(
+            sum(g.square().sum() for g in torch.autograd.grad(log_prob, list(model.parameters())))
+        )
+    scores = torch.stack(scores)
+    expected = (steps["weight"] * scores * steps["return"]).sum() / scores.sum()
+    torch.testing.assert_close(model._constant_baseline(steps), expected)
+
+
+def test_reinforce_learns_from_whole_episodes_of_one_policy():
+    batches = Batches()
+    model = fit(small("REINFORCE", Counter, num_envs=3, episodes_per_env=2), callbacks=[batches])
+    for batch in batches.seen:
+        assert (batch["observation"][:, 0, 1] == 0).all()
+        assert ((batch["done"] & batch["counted"]).sum(1) == 2).all()
+        assert batch["done"].gather(1, batch["counted"].sum(1, keepdim=True) - 1).all()
+    assert model.timesteps == sum(batch.numel() for batch in batches.seen)
+    assert model.metrics.episodes == 6 * len(batches.seen)
+
+
+def matching_layers(ours, theirs):
+    own = [*ours.actor.parameters(), *ours.critic_body.parameters(), *ours.value_head.parameters()]
+    extractor = theirs.mlp_extractor
+    layers = [extractor.policy_net, theirs.action_net, extractor.value_net, theirs.value_net]
+    log_std = [theirs.log_std] if hasattr(theirs, "log_std") else []
+    return list(
+        zip(own, [*log_std, *(w for layer in layers for w in layer.parameters())], strict=True)
+    )
+
+
+@pytest.mark.parametrize("env", ["CartPole-v1", "Pendulum-v1"])
+@pytest.mark.parametrize("name", ["PPO", "A2C"])
+def test_an_update_matches_stable_baselines3(name, env):
+    ours = {
+        "PPO": {
+            "batch_size": 64,
+            "update_epochs": 4,
+            "clip_range": 0.02,
+            "optimizer_kwargs": {"eps": 1e-5},
+        },
+        "A2C": {"optimizer": "rmsprop", "optimizer_kwargs": {"eps": 1e-5}},
+    }[name]
+    theirs = {"PPO": {"batch_size": 64, "n_epochs": 4, "clip_range": 0.02}, "A2C": {}}[name]
+    model = small(
+        name,
+        env,
+        env_kwargs={"max_episode_steps": 15},
+        hidden_sizes=[64, 64],
+        rollout_length=32,
+        total_timesteps=64,
+        gae_lambda=0.9,
+        entropy_coef=0.01,
+        lr=3e-3,
+        **ours,
+    )
+    peer = getattr(sb3, name)(
+        "MlpPolicy",
+        make_vec_env(env, 2),
+        n_steps=32,
+        gae_lambda=0.9,
+        ent_coef=0.01,
+        learning_rate=3e-3,
+        device="cpu",
+        **theirs,
+    )
+    pairs = matching_layers(model.network, peer.policy)
+    for own, other in pairs:
+        other.detach().copy_(own)
+    before, batches = weights_of(model), Batches()
+    fit(model, callbacks=[batches])
+
+    (rollout,) = batches.seen
+    starts = np.ones(2)
+    with torch.no_grad():
+        for step in rollout.unbind(1):
+            value, log_prob, _ = peer.policy.evaluate_actions(step["observation"], step["action"])
+            next_value = peer.policy.predict_values(step["next_observation"])[:, 0]
+            reward = step["reward"] + 0.99 * next_value * (step["done"] & ~step["terminated"])
+            peer.rollout_buffer.add(
+                step["observation"].numpy(),
+                step["action"].numpy(),
+                reward.numpy(),
+                starts,
+                value,
+                log_prob,
+            )
+            starts = step["done"].numpy()
+    peer.rollout_buffer.compute_returns_and_advantage(next_value, starts)
+    peer.set_logger(Logger(None, []))
+    peer.train()
+
+    assert (weights_of(model) - before).abs().max() > 5e-3
+    for own, other in pairs:
+        torch.testing.assert_close(own, other, atol=2e-5, rtol=0)
+
+
+def first_ratios(model, **settings):
+    ratios, improve = [], model.improve
+
+    def watched(batch):
+        ratios.append(
+            (
+                model.network.policy(batch["observation"]).log_prob(batch["action"])
+                - batch["log_prob"]
+            )
+            .exp()
+            .detach()
+        )
+        improve(batch)
+
+    model.improve = watched
+    fit(model, **settings)
+    return torch.cat(ratios)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "precision", "tolerance"),
+    [
+        ({}, "32-true", 1e-5),
+        ({"normalize_observations": True, "shared_network": True}, "32-true", 1e-5),
+        ({}, "bf16-mixed", 1e-3),
+    ],
+)
+@pytest.mark.parametrize("env", ["CartPole-v1", "Pendulum-v1"])
+def test_on_policy_data_is_fresh(env, arguments, precision, tolerance):
+    ratios = first_ratios(
+        small("PPO", env, lr=0.05, eval_episodes=1, **arguments), precision=precision
+    )
+    assert (len(ratios), ratios.dtype) == (256, torch.float32)
+    assert (ratios - 1).abs().max() < tolerance
+
+
+@pytest.mark.parametrize("name", ["PPO", "TRPO"])
+def test_a_last_minibatch_of_one_sample_stays_finite(name):
+    assert (
+        weights_of(fit(small(name, num_envs=1, rollout_length=17, batch_size=16))).isfinite().all()
+    )
+
+
+def test_the_kl_penalty_and_early_stopping_hold_the_policy_back():
+    def run(**arguments):
+        model = fit(
+            small(
+                "PPO", total_timesteps=32, update_epochs=20, lr=0.02, clip_range=None, **arguments
+            )
+        )
+        return model.updates, float(model.trainer.callback_metrics["policy/kl"])
+
+    (updates, kl), (_, penalised_kl), (fewer, stopping_kl) = (
+        run(),
+        run(kl_coef=5.0),
+        run(target_kl=0.01),
+    )
+    assert penalised_kl < kl / 10
+    assert 0 < fewer < updates == 40
+    assert 0.01 < stopping_kl < kl
+
+
+@pytest.mark.parametrize(
+    ("name", "variants"),
+    [
+        (
+            "A2C",
+            [
+                {},
+                {"advantage": "normalized_gae"},
+                {"advantage": "n_step"},
+                {"advantage": "n_step", "n_step": 1},
+                {"advantage": "n_step", "n_step": 3},
+            ],
+        ),
+        ("REINFORCE", [{"baseline": kind} for kind in ("none", "mean", "optimal", "value")]),
+        *itertools.product(
+            POLICY_GRADIENT,
+            [
+                [
+                    {},
+                    {"entropy_coef": 0.1},
+                    {"normalize_rewards": True},
+                    {"normalize_observations": True},
+                ]
+            ],
+        ),
+        *itertools.product(
+            POLICY_GRADIENT, [[{"normalize_advantages": True}, {"normalize_advantages": False}]]
+        ),
+    ],
+)
+def test_each_option_changes_the_update(name, variants):
+    outcomes = {
+        weights_of(fit(small(name, total_timesteps=128, **variant)).network.actor).numpy().tobytes()
+        for variant in variants
+    }
+    assert len(outcomes) == len(variants)
+
+
+@pytest.mark.parametrize("name", POLICY_GRADIENT)
+def test_the_entropy_bonus_raises_the_entropy(name):
+    model = fit(small(name, "Pendulum-v1", env_kwargs={"max_episode_steps": 8}, entropy_coef=100.0))
+    assert model.network.actor.log_std.item() > 0.005
+
+
+def test_normalisers_hold_the_statistics_of_all_that_was_seen():
+    batches = Batches()
+    model = fit(
+        small("PPO", gamma=0.9, normalize_observations=True, normalize_rewards=True),
+        callbacks=[batches],
+    )
+    steps, returns, running = torch.cat(batches.seen, 1), [], 0
+    for step in steps.unbind(1):
+        returns.append(0.9 * running + step["reward"])
+        running = returns[-1] * ~step["done"]
+    torch.testing.assert_close(
+        model.network.inputs.parts[0].moments.mean, steps["observation"].mean((0, 1))
+    )
+    torch.testing.assert_close(
+        model.return_moments.variance, torch.stack(returns).var(correction=0)
+    )
+
+
+@pytest.mark.parametrize("name", POLICY_GRADIENT)
+def test_diagnostics(name):
+    model = fit(small(name, **({"baseline": "value"} if name == "REINFORCE" else {})))
+    expected = {
+        "loss/policy",
+        "loss/value",
+        "loss/entropy",
+        "policy/entropy",
+        "policy/kl",
+        "critic/explained_variance",
+    }
+    assert (
+        expected | ({"policy/clip_fraction"} if name == "PPO" else set())
+        <= model.trainer.callback_metrics.keys()
+    )

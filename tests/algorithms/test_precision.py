@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.plugins import MixedPrecision
+
+import lit_drl
+from tests.helpers import ALL, DEEP, SaveAt, assert_same_weights, fit, small, weights_of
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+
+
+def with_scaler(scale):
+    return [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=scale))]
+
+
+@pytest.mark.parametrize("name", DEEP)
+def test_bf16_runs_the_body_and_leaves_outputs_and_losses_in_float32(name):
+    model, features, outputs, losses = small(name), set(), set(), set()
+    network = getattr(model.network, "actor", model.network)
+    network.body.register_forward_hook(lambda _, __, output: features.add(output.dtype))
+    network.head.register_forward_hook(lambda _, __, output: outputs.add(output.dtype))
+    update = model.update
+    model.update = lambda loss: (losses.add(loss.dtype), update(loss))
+    fit(model, precision="bf16-mixed")
+    # One dtype, so acting ran in the same precision as learning.
+    assert features == {torch.float32 if name in ("NPG", "TRPO") else torch.bfloat16}
+    assert outputs == losses == {torch.float32}
+
+
+@pytest.mark.parametrize("name", ["Rainbow", "PPO"])
+def test_bf16_runs_pong(name):
+    model = small(name, "PongNoFrameskip-v4", env_kwargs={"frame_size": 42}, total_timesteps=32)
+    assert fit(model, precision="bf16-mixed").updates > 0
+    assert weights_of(model).isfinite().all()
+
+
+@pytest.mark.parametrize("name", DEEP)
+def test_16_mixed_unscales_before_it_clips_and_steps(name):
+    arguments = {"optimizer": "sgd", "lr": 0.01, "max_grad_norm": 0.5, "total_timesteps": 32}
+    start = weights_of(small(name, **arguments))
+    exact = weights_of(fit(small(name, **arguments))) - start
+    scaled = weights_of(fit(small(name, **arguments), plugins=with_scaler(64.0))) - start
+    assert (scaled - exact).norm() < 0.05 * exact.norm()
+
+
+def test_16_mixed_skips_steps_that_overflow_and_resumes_with_its_scale():
+    whole = fit(small("DQN"), plugins=with_scaler(2.0**30), callbacks=[SaveAt(128)])
+    assert weights_of(whole).isfinite().all()
+    assert whole.trainer.precision_plugin.scaler.get_scale() < 2.0**20
+    assert_same_weights(whole, fit(small("DQN"), "middle.ckpt", plugins=with_scaler(2.0**30)))
+
+
+@needs_gpu
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
+@pytest.mark.parametrize("name", ALL)
+def test_on_a_gpu_a_module_trains_resumes_and_acts(name, precision):
+    if name == "QLearning" and precision != "32-true":
+        pytest.skip("a table has one precision")
+    settings = {"accelerator": "cuda", "devices": 1, "precision": precision}
+    fit(small(name, eval_episodes=1), callbacks=[SaveAt(64)], **settings)
+    model = fit(small(name), "middle.ckpt", **settings)
+    observation = 0 if name == "QLearning" else np.ones(4)
+    on_cpu = model.act(observation)
+    assert model.cuda().act(observation) == on_cpu
+    assert len(lit_drl.evaluate(model, 2).returns) == 2

@@ -1,0 +1,153 @@
+"""Envs small enough that their true values are known."""
+
+import os
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+
+class Table(gym.Env):
+    """An MDP from a table in the form of Gymnasium's toy-text envs."""
+
+    def __init__(self, table, starts=(0,)):
+        self.P, self.starts = table, starts
+        self.observation_space = spaces.Discrete(len(table))
+        self.action_space = spaces.Discrete(len(table[0]))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = self.starts[self.np_random.integers(len(self.starts))]
+        return self.state, {}
+
+    def step(self, action):
+        outcomes = self.P[self.state][action]
+        index = np.searchsorted(np.cumsum([o[0] for o in outcomes]), self.np_random.random())
+        _, self.state, reward, terminated = outcomes[index]
+        return self.state, reward, terminated, False, {}
+
+
+# With gamma 0.5, Q* is [[0.5, 0.2], [1, 0.5]]. The return of (0, 0) is 0 or 1, and of (1, 0) 0 or 2.
+STOCHASTIC = {
+    0: {0: [(1.0, 1, 0.0, False)], 1: [(0.6, 0, 1.0, True), (0.4, 0, -1.0, True)]},
+    1: {0: [(0.5, 0, 2.0, True), (0.5, 0, 0.0, True)], 1: [(1.0, 0, 0.5, True)]},
+}
+
+
+class TimeLimitOrEnd(gym.Env):
+    """State 0 is cut off on its way to state 1. State 1 pays 1, and terminates in state 0.
+
+    So V(1) = 1 and V(0) = gamma. Every other treatment of the two endings gives other values.
+    """
+
+    observation_space = spaces.Discrete(2)
+    action_space = spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = int(self.np_random.integers(2))
+        return self.state, {}
+
+    def step(self, action):
+        return 1 - self.state, float(self.state), self.state == 1, self.state == 0, {}
+
+
+class Counter(gym.Env):
+    """Shows [episode's tag, step] in one reused array, and pays the step's number."""
+
+    observation_space = spaces.Box(0, np.inf, (2,), np.float32)
+    action_space = spaces.Discrete(2)
+
+    def __init__(self, longest=6):
+        self.longest, self.array = longest, np.zeros(2, np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.length = self.np_random.integers(1, self.longest + 1)
+        self.array[:] = self.np_random.integers(1, 10**6), 0
+        return self.array, {}
+
+    def step(self, action):
+        self.array[1] += 1
+        ends, is_odd = self.array[1] == self.length, self.array[0] % 2 == 1
+        return self.array, float(self.array[1]), ends and is_odd, ends and not is_odd, {}
+
+
+class AnySpaces(gym.Env):
+    """Shows random observations, and refuses an action outside its space."""
+
+    def __init__(self, observation_space, action_space):
+        self.observation_space, self.action_space = observation_space, action_space
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.steps = 0
+        return self.observation_space.sample(), {}
+
+    def step(self, action):
+        assert self.action_space.contains(action), f"{action!r} is not in {self.action_space}"
+        self.steps += 1
+        return self.observation_space.sample(), 1.0, self.steps == 4, False, {}
+
+
+class Masked(gym.Env):
+    """Forbids two of four actions at random. Its final mask allows nothing."""
+
+    observation_space = spaces.Box(0, 1, (1,))
+    action_space = spaces.Discrete(4, start=5)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.steps = 0
+        return self._show(done=False)
+
+    def step(self, action):
+        assert self.mask[action - 5], "a forbidden action"
+        self.steps += 1
+        observation, info = self._show(done=self.steps == 3)
+        return observation, float(action - 5), self.steps == 3, False, info
+
+    def _show(self, done):
+        self.mask = self.np_random.permutation(np.int8([1, 1, 0, 0])) * (not done)
+        return np.zeros(1, np.float32), {"action_mask": self.mask}
+
+
+class Faulty(gym.Env):
+    """Never ends. After `after` steps it goes wrong, if a `fault` is named."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (1,))
+    action_space = spaces.Discrete(2)
+    open_envs = 0
+
+    def __init__(self, fault=None, after=0):
+        self.fault, self.after, self.steps = fault, after, 0
+        Faulty.open_envs += 1
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        self.steps += 1
+        fault = self.fault if self.steps > self.after else None
+        if fault == "raise":
+            raise ZeroDivisionError("the env's own fault")
+        if fault == "die":
+            os._exit(1)
+        observation = np.float32([np.nan if fault == "observation" else 0])
+        reward = {"reward": np.inf, "loss": 3e38}.get(fault, 1.0)
+        return observation, reward, False, False, {}
+
+    def close(self):
+        Faulty.open_envs -= 1
+
+
+class Unseeded(Faulty):
+    """Its seed does not decide its observations, so no replay of actions can restore it."""
+
+    def step(self, action):
+        return np.random.default_rng().random(1, dtype=np.float32), 1.0, False, False, {}
+
+
+if "Faulty-v0" not in gym.registry:
+    gym.register("Faulty-v0", Faulty)
