@@ -8,7 +8,7 @@ import gymnasium as gym
 import sb3_contrib
 import stable_baselines3
 import torch
-import torch._dynamo  # noqa: F401  # the first optimiser would import it in every fork
+import torch._dynamo  # the first optimiser would import it in every fork
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack

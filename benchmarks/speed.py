@@ -5,7 +5,7 @@ import os
 from statistics import median
 
 from benchmarks.cases import CASES, Case
-from benchmarks.isolation import Side
+from benchmarks.isolation import Side, spread
 from lit_drl.launch.process import fastest_precision
 
 HEADER = """\
@@ -20,7 +20,7 @@ def thread_counts() -> list[int]:
 
 def compare(case: Case, ours: Side, peer: Side, repeats: int) -> str:
     own_threads, peer_threads = (
-        max(thread_counts(), key=lambda threads: side.call("measure", case, threads).rate)  # noqa: B023
+        max(thread_counts(), key=lambda threads: side.call("measure", case, threads).rate)
         for side in (ours, peer)
     )
     pairs = [
@@ -36,7 +36,7 @@ def compare(case: Case, ours: Side, peer: Side, repeats: int) -> str:
     cells = [
         case.name,
         *(f"{median(pair[side].rate for pair in pairs):,.0f}" for side in (0, 1)),
-        f"{median(ratios):.2f}× ({min(ratios):.2f} to {max(ratios):.2f})",
+        spread(ratios),
         f"{case.target:g}× {'met' if median(ratios) >= case.target else 'missed'}",
         f"{median(ratios) / bare_share:.2f}×",
         f"{1 - bare_share:.0%}",
@@ -53,10 +53,7 @@ def rainbow_slowdown(ours: Side, repeats: int) -> str:
         / ours.call("measure_recipe", "paper-pong/rainbow", threads, 96).rate
         for _ in range(repeats)
     ]
-    return (
-        f"\nOn the paper's network, Rainbow is {median(ratios):.2f}× slower than DQN "
-        f"({min(ratios):.2f} to {max(ratios):.2f}; target: under 1.8×)."
-    )
+    return f"\nThe paper's DQN over its Rainbow: {spread(ratios)}; target: under 1.8×"
 
 
 def main() -> None:

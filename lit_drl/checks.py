@@ -39,7 +39,7 @@ def positive(name: str, value: Any, high: float = math.inf) -> float:
 def at_most(name: str, value: int, limit_name: str, limit: int) -> int:
     if value > limit:
         raise ConfigError(
-            f"{name} ({value:,}) exceeds {limit_name} ({limit:,}). Lower the one or raise the other."
+            f"{name} ({value:,}) exceeds {limit_name} ({limit:,}). Lower one or raise the other."
         )
     return value
 

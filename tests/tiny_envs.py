@@ -27,7 +27,7 @@ class Table(gym.Env):
         return self.state, reward, terminated, False, {}
 
 
-# With gamma 0.5, Q* is [[0.5, 0.2], [1, 0.5]]. The return of (0, 0) is 0 or 1, and of (1, 0) 0 or 2.
+# With gamma 0.5, Q* is [[0.5, 0.2], [1, 0.5]]. (0, 0) returns 0 or 1, and (1, 0) 0 or 2.
 STOCHASTIC = {
     0: {0: [(1.0, 1, 0.0, False)], 1: [(0.6, 0, 1.0, True), (0.4, 0, -1.0, True)]},
     1: {0: [(0.5, 0, 2.0, True), (0.5, 0, 0.0, True)], 1: [(1.0, 0, 0.5, True)]},

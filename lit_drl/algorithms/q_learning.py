@@ -44,8 +44,8 @@ class QLearning(Algorithm):
         self.actions = require_discrete_actions("QLearning", self.source.name, self.spaces)
         self.lr = self.schedule("lr", lr, 1)
         self.rollout_length = checks.count("rollout_length", rollout_length)
-        decay = checks.default(epsilon, {"start": 1.0, "end": 0.1, "fraction": 0.5})
-        self.epsilon = self.schedule("epsilon", decay, 1)
+        decay: Scheduled = {"start": 1.0, "end": 0.1, "fraction": 0.5}
+        self.epsilon = self.schedule("epsilon", checks.default(epsilon, decay), 1)
         parts = self.spaces.observation.parts
         sizes = [size for part in parts for size in part.sizes]
         is_discrete = all(part.kind == "categorical" for part in parts)

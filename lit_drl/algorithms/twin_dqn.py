@@ -6,6 +6,7 @@ from torch import Tensor
 from lit_drl.algorithms.dqn import DQN
 from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.errors import ConfigError
+from lit_drl.networks.q_network import QNetwork
 
 
 class TwinDQN(DQN):
@@ -15,9 +16,11 @@ class TwinDQN(DQN):
     """
 
     learners = 2
+    twin: QNetwork
+    twin_target: QNetwork | None
 
     def build_networks(self, atoms: int | None) -> None:
-        if self.double:
+        if self.is_double:
             raise ConfigError(
                 "TwinDQN cannot be double: its twin already chooses the next action. Use "
                 "DQN with double, or leave double off."

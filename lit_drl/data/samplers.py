@@ -47,7 +47,7 @@ class PrioritizedSampler(UniformSampler):
     ) -> None:
         super().__init__(rng)
         self.storage, self.alpha, self.clip = storage, alpha, clip
-        self._empty()
+        self.tree, self.top_priority, self.ready = SumTree(storage.max_size), 1.0, range(0)
 
     def sample(self, storage: TransitionStorage, batch_size: int) -> tuple[np.ndarray, dict]:
         index = self.tree.sample(batch_size, self.rng)

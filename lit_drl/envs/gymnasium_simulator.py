@@ -151,7 +151,8 @@ class GymnasiumSimulator(Simulator):
             *self.envs.call("replay", self._seeds.tolist(), own_actions), strict=True
         )
         space = self.envs.single_observation_space
-        batch = concatenate(space, observations, create_empty_array(space, self.num_envs))
+        empty: Any = create_empty_array(space, self.num_envs)
+        batch = concatenate(space, observations, empty)
         self.observation = self.spaces.observation.encode(batch)
         if self.spaces.has_action_mask:
             anything = np.ones(sum(self.spaces.action.sizes), dtype=bool)

@@ -8,7 +8,10 @@ import lightning as L
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
-_FORMAT = "{percentage:3.0f}%|{bar}| {n:,}/{total:,} timesteps{postfix}, {rate_noinv_fmt}, {remaining} left"
+_FORMAT = (
+    "{percentage:3.0f}%|{bar}| {n:,}/{total:,} timesteps{postfix}, "
+    "{rate_noinv_fmt}, {remaining} left"
+)
 
 
 class TimestepProgressBar(ProgressBar):

@@ -2,13 +2,15 @@
 extends: _task
 model:
   init_args:
-    total_timesteps: 50_000
+    total_timesteps: 49_920
+    timesteps_per_epoch: 4992
     num_envs: 8
     rollout_length: 8
     updates_per_rollout: 16
     batch_size: 64
     hidden_sizes: [128, 128]
     lr: {start: 2e-3, end: 0}
-    n_step: 5
-    target_update_interval: 64
-    epsilon: {start: 1.0, end: 0.04, fraction: 0.16}
+    gamma: 0.995
+    n_step: 10
+    target_update_interval: 32
+    epsilon: {start: 1.0, end: 0.1, fraction: 0.1}

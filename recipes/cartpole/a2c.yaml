@@ -4,6 +4,7 @@ model:
   class_path: A2C
   init_args:
     total_timesteps: 200_000
+    timesteps_per_epoch: 20_000
     num_envs: 16
     rollout_length: 16
     lr: {start: 3e-3, end: 0}

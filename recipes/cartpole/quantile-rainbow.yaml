@@ -1,2 +1,2 @@
 description: QR-DQN with all of Rainbow's switches, on CartPole
-extends: [_value, ../_quantile-rainbow]
+extends: [qrdqn, ../_quantile-rainbow]

@@ -2,6 +2,7 @@
 extends: _task
 model:
   init_args:
-    rollout_length: 128
-    max_kl: 0.02
-    damping: 0.01
+    total_timesteps: 140_000
+    timesteps_per_epoch: 14_000
+    rollout_length: 256
+    critic_epochs: 5

@@ -3,5 +3,6 @@ extends: _task
 model:
   class_path: PPO
   init_args:
-    rollout_length: 128
+    gamma: 0.95
+    update_epochs: 6
     lr: {start: 2e-3, end: 0}

@@ -18,7 +18,7 @@ VARIANTS = {name: (name, NORMALISED if name in POLICY_GRADIENT else {}) for name
     "value-baseline": ("REINFORCE", {"baseline": "value", "normalize_advantages": True}),
 }
 # One iteration of plain gradient steps on whole batches, which one rank can repeat.
-ONE_STEP = {"optimizer": "sgd", "lr": 0.01, "total_timesteps": 1}
+ONE_STEP = {"optimizer": "sgd", "lr": 0.1, "total_timesteps": 1}
 STEP_VARIANTS = {
     label: (
         name,

@@ -12,7 +12,7 @@ from tests.tiny_envs import AnySpaces
 
 
 def explicit_fisher(model, observations):
-    """E[score scoreᵀ], summed over every action, or by a quadrature that is exact for a Gaussian."""
+    """E[score scoreᵀ], over every action, or by a quadrature that is exact for a Gaussian."""
     weights, fisher, layout = model.actor_parameters(), 0, model.spaces.action
     for observation in observations:
         parameters = model.network.policy(observation[None]).parameters[0]

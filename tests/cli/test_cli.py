@@ -54,7 +54,10 @@ def last_checkpoint():
 
 
 def test_version_and_recipes_answer_without_torch():
-    code = "import sys; from lit_drl.cli.main import main; main(['--version']); main(['recipes']); assert 'torch' not in sys.modules"
+    code = (
+        "import sys; from lit_drl.cli.main import main; main(['--version']); main(['recipes']);"
+        "assert 'torch' not in sys.modules"
+    )
     output = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout
@@ -127,13 +130,16 @@ def test_a_model_by_name_with_a_users_encoder_wrappers_callbacks_and_logger():
         "    def __init__(self, width: int):\n        super().__init__(5, width)\n"
     )
     Path("mine.yaml").write_text(
-        "model:\n  wrappers:\n    - {class_path: TimeAwareObservation, init_args: {flatten: true}}\n"
+        "model:\n  wrappers:\n"
+        "    - {class_path: TimeAwareObservation, init_args: {flatten: true}}\n"
     )
-    main(
-        ["fit", "--model", "DQN", "--model.env", "CartPole-v1", "--model.double", "true", *QUICK, "-c", "mine.yaml",
-         "--model.encoder", "my_parts.Net", "--model.encoder.width", "7", "--trainer.logger", "CSVLogger", "--trainer.logger.save_dir", "logs",
-         "--trainer.callbacks+=EarlyStopping", "--trainer.callbacks.monitor", "val/return", "--trainer.precision", "auto"]
-    )  # fmt: skip
+    flags = """
+        --model DQN --model.env CartPole-v1 --model.double true -c mine.yaml
+        --model.encoder my_parts.Net --model.encoder.width 7 --trainer.precision auto
+        --trainer.logger CSVLogger --trainer.logger.save_dir logs
+        --trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor val/return
+    """
+    main(["fit", *flags.split(), *QUICK])
     assert torch.load(last_checkpoint())["state_dict"]["network.body.0.weight"].shape == (7, 5)
     main(["validate", "--ckpt_path", str(last_checkpoint()), "--trainer.logger", "false"])
     assert list(Path("logs").rglob("metrics.csv"))

@@ -83,7 +83,8 @@ def test_merge_keys_may_be_overridden():
 
 def test_a_schedule_is_replaced_whole_but_can_be_edited_by_a_dotted_key():
     config = load(
-        "extends: paper-pong/dqn\nmodel:\n  epsilon: {start: 0.5, end: 0}\n  env_kwargs: {noop_max: 1}"
+        "extends: paper-pong/dqn\n"
+        "model:\n  epsilon: {start: 0.5, end: 0}\n  env_kwargs: {noop_max: 1}"
     )
     arguments = with_override(config, "model.epsilon.end", 0.1)["model"]["init_args"]
     assert arguments["epsilon"] == {"start": 0.5, "end": 0.1}

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
+from itertools import chain
 from typing import Any, Self
 
 import lightning as L
@@ -296,7 +297,7 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         own_share = len(range(self.ranks.index, episodes, self.ranks.size))
         seed = [*self._stream(stream), self.timesteps]
         own = play_episodes(self, self.source, own_share, seed, self.eval_max_steps)
-        scores, lengths = zip(*sum(self.ranks.gather(own), []), strict=True)  # noqa: RUF017
+        scores, lengths = zip(*chain(*self.ranks.gather(own)), strict=True)
         results = {
             f"{prefix}/return": float(np.mean(scores)),
             f"{prefix}/episode_length": float(np.mean(lengths)),
@@ -314,7 +315,7 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
     def _log_progress(self) -> None:
         simulator = self.loader.simulator
         finished, simulator.finished = self.ranks.gather(simulator.finished), []
-        summary = self.metrics.summarize(self.timesteps, (e for own in finished for e in own))
+        summary = self.metrics.summarize(self.timesteps, chain(*finished))
         self.trainer.callback_metrics.update({k: torch.tensor(v) for k, v in summary.items()})
         self._send_to_loggers(summary)
 

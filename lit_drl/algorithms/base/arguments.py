@@ -1,7 +1,6 @@
 """A module's constructor arguments, as plain values that a checkpoint can hold."""
 
 import inspect
-from functools import cache
 from pathlib import PurePath
 from typing import Any, Self
 
@@ -14,7 +13,7 @@ _ARRAY = "numpy_array"
 
 
 class RecordsArguments:
-    """Refuses unknown arguments, and keeps the rest. Only `__new__` sees those of every subclass."""
+    """Refuses unknown arguments, and keeps the rest. Only `__new__` sees every subclass's."""
 
     _arguments: dict[str, Any]
 
@@ -25,7 +24,6 @@ class RecordsArguments:
         return instance
 
 
-@cache
 def accepted_arguments(cls: type) -> dict[str, Any]:
     """Each argument's default, following `**kwargs` from class to base class."""
     defaults: dict[str, Any] = {}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from tensordict import TensorDict
@@ -136,7 +136,7 @@ class DeepAlgorithm(Algorithm):
 
     def on_train_start(self) -> None:
         super().on_train_start()
-        self._optimizer: Any = self.optimizers()
+        self._optimizer: Any = cast(Any, self.optimizers())
         self._optimized = self.optimized_parameters()
         self._quick_step: Callable[[], Any] | None = None
         if not lightning_has_a_part_in_updates(self, DeepAlgorithm):

@@ -33,7 +33,8 @@ def likely_return_range(source: EnvSource, spaces: Spaces, gamma: float) -> tupl
     if done.all() and all(step.terminated[0] for step in steps):
         horizon = 1
     # A good policy may keep up the usual reward for ever, or do twice as well as chance did.
-    reach = max(abs(reward.mean()) * horizon, 2 * gae(reward, done, gamma, 1.0).abs().max())
-    low = max(-reach, min(0, reward.min()) * horizon)
-    high = min(reach, max(0, reward.max()) * horizon)
+    largest_return = gae(reward, done, gamma, 1.0).abs().max().item()
+    reach = max(abs(reward.mean().item()) * horizon, 2 * largest_return)
+    low = max(-reach, min(0, reward.min().item()) * horizon)
+    high = min(reach, max(0, reward.max().item()) * horizon)
     return float(f"{low:.4g}"), float(f"{high:.4g}")

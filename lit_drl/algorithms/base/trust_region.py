@@ -33,7 +33,7 @@ class TrustRegion(ActorCritic):
         cg_steps: Conjugate-gradient iterations. Default: 15.
         damping: Added to the Fisher matrix's diagonal.
         critic_epochs: The critic's passes over each rollout.
-        batch_size: Transitions in a critic update, on each rank. Default: 128, or the whole rollout.
+        batch_size: Transitions in a critic update, on each rank. Default: up to 128.
     """
 
     def __init__(

@@ -24,6 +24,7 @@ from lit_drl.data.minibatches import Minibatch, rows, split
 from lit_drl.data.replay import ReplayLoader, require_memory_for
 from lit_drl.data.samplers import PrioritizedSampler, UniformSampler
 from lit_drl.data.storage import TransitionStorage
+from lit_drl.envs.factory import make_simulator
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env
 from lit_drl.functional.schedules import Scheduled
@@ -46,7 +47,7 @@ class ValueBased(DeepAlgorithm):
         buffer_size: Transitions kept, on each rank.
         learning_starts: Timesteps of random play before the first update. Default: 1,000, or less
             for a small budget or buffer.
-        target_update_interval: Updates between moves of the target network. None: no target network.
+        target_update_interval: Updates between moves of the target network, or None for none.
         target_tau: The fraction of the way that it moves. Default: 1, a copy.
         epsilon: The chance of a random action, or a schedule. Default: from 1 to 0.02 over a fifth
             of the budget, or 0 if noisy.
@@ -110,7 +111,7 @@ class ValueBased(DeepAlgorithm):
         self.save_replay = checks.flag("save_replay", save_replay)
         self._check_buffer_size()
 
-        self.double = checks.flag("double", double)
+        self.is_double = checks.flag("double", double)
         self.has_target = target_update_interval is not None
         checks.only_with(
             "a target_update_interval",
@@ -148,7 +149,8 @@ class ValueBased(DeepAlgorithm):
         self.priority_alpha = checks.number(
             "priority_alpha", checks.default(priority_alpha, 0.6), 0
         )
-        beta = checks.default(priority_beta, {"start": 0.4, "end": 1.0})
+        annealed: Scheduled = {"start": 0.4, "end": 1.0}
+        beta = checks.default(priority_beta, annealed)
         self.priority_beta = self.schedule("priority_beta", beta, 1)
         self._priorities: list[Tensor] = []
         self.settle_arguments(learning_starts=self.learning_starts)
@@ -192,7 +194,7 @@ class ValueBased(DeepAlgorithm):
 
     def targets(self, batch: Minibatch) -> Tensor:
         evaluator = self.target or self.network
-        return self.crossed_targets(batch, self.network if self.double else evaluator, evaluator)
+        return self.crossed_targets(batch, self.network if self.is_double else evaluator, evaluator)
 
     def crossed_targets(self, batch: Minibatch, chooser: QNetwork, evaluator: QNetwork) -> Tensor:
         next_observation = batch["next_observation"]
@@ -225,7 +227,7 @@ class ValueBased(DeepAlgorithm):
     def _blocks_with_one_target(self, batch: Minibatch, size: int) -> Iterator[Minibatch]:
         """Runs of minibatches whose targets do not depend on the updates between them."""
         samples = min(TARGET_PASS_SAMPLES, TARGET_PASS_BYTES // self.spaces.observation.nbytes)
-        is_fixed = self.has_target and not (self.double or self.noisy) and self.learners == 1
+        is_fixed = self.has_target and not (self.is_double or self.noisy) and self.learners == 1
         longest = max(1, samples // size) if is_fixed else 1
         start, end = 0, len(batch["action"])
         while start < end:
@@ -293,8 +295,14 @@ class ValueBased(DeepAlgorithm):
         assert isinstance(loader, ReplayLoader)
         return loader
 
-    def make_loader(self, simulator: Simulator) -> ReplayLoader:
-        storage = TransitionStorage(
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage == "fit" and self.experience.loader is None:
+            storage = self._storage(make_simulator(self.source, self.spaces, self.num_envs, [0]))
+            require_memory_for(storage, self.buffer_size, copies=self.trainer.num_devices)
+
+    def _storage(self, simulator: Simulator) -> TransitionStorage:
+        return TransitionStorage(
             self.spaces,
             self.buffer_size,
             self.num_envs,
@@ -302,7 +310,9 @@ class ValueBased(DeepAlgorithm):
             self.n_step,
             self.gamma,
         )
-        require_memory_for(storage, self.buffer_size, copies=self.trainer.num_devices)
+
+    def make_loader(self, simulator: Simulator) -> ReplayLoader:
+        storage = self._storage(simulator)
         storage.allocate()
         sampler = (
             PrioritizedSampler(self.rng, storage, self.priority_alpha, self.clip_priorities)
