@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lit_drl.algorithms.twin_dqn import TwinDQN
     from lit_drl.functional.tabular import q_value_iteration
     from lit_drl.launch.process import tune_process
+    from lit_drl.studies.runner import compare
 
 __version__ = "0.1.0"
 
@@ -37,6 +38,7 @@ __all__ = [
     "QLearning",
     "Rainbow",
     "TwinDQN",
+    "compare",
     "evaluate",
     "load",
     "q_value_iteration",
@@ -45,6 +47,7 @@ __all__ = [
 
 # Imported on first use, so that `lit-drl --version` does not wait for torch.
 _HOMES = {
+    "compare": "studies.runner",
     "evaluate": "algorithms.evaluation",
     "load": "algorithms.loading",
     "q_value_iteration": "functional.tabular",

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import lightning as L
 import numpy as np
 import torch
 from tensordict import TensorDict
@@ -99,12 +100,12 @@ class QLearning(Algorithm):
             return greedy
         return epsilon_greedy(greedy, self.epsilon(self.timesteps), self.actions, action_mask, rng)
 
-    def setup(self, stage: str) -> None:
-        if self.trainer.world_size > 1 or self.trainer.precision != "32-true":
+    def check_before_fit(self, trainer: L.Trainer) -> None:
+        if trainer.world_size > 1 or trainer.precision != "32-true":
             raise ConfigError(
                 "QLearning updates one float32 table, step by step. Use devices=1 and precision=32."
             )
-        super().setup(stage)
+        super().check_before_fit(trainer)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # It gets no gradient. Its steps advance global_step, which ModelCheckpoint waits for.
@@ -112,4 +113,6 @@ class QLearning(Algorithm):
 
     def _states(self, observation: Tensor) -> Tensor:
         parts = self.spaces.observation.split(observation)
-        return (torch.cat([part.reshape(len(part), -1) for part in parts], 1) * self.strides).sum(1)
+        return (
+            torch.cat([part.reshape(part.shape[0], -1) for part in parts], 1) * self.strides
+        ).sum(1)

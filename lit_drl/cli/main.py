@@ -8,8 +8,8 @@ from collections.abc import Callable
 from functools import partial
 
 from lit_drl import __version__
+from lit_drl.cli import commands
 from lit_drl.cli.reporting import format_warning, report
-from lit_drl.config.recipes import ROOT, find_recipe, read_versioned, recipe_names
 from lit_drl.errors import ConfigError, did_you_mean
 
 
@@ -25,27 +25,21 @@ def run_trainer(subcommand: str, flags: list[str]) -> None:
     CLI(subcommand, Invocation.of(subcommand, {}, flags)).run()
 
 
-def list_recipes(flags: list[str]) -> None:
-    if flags and flags[0] not in ("-h", "--help"):
-        raise ConfigError(f"recipes takes no arguments, but got {flags[0]!r}.")
-    names = recipe_names()
-    width = max(map(len, names)) + 2
-    for name in names:
-        print(f"{name:<{width}}{read_versioned(find_recipe(name, ROOT)).get('description', '')}")
-
-
 COMMANDS: dict[str, tuple[Callable[[list[str]], None], str]] = {
     "fit": (partial(run_trainer, "fit"), "Train, or resume from --ckpt_path"),
     "validate": (partial(run_trainer, "validate"), "Play a checkpoint's validation episodes"),
     "test": (partial(run_trainer, "test"), "Play test episodes with a checkpoint"),
-    "recipes": (list_recipes, "List the bundled recipes"),
+    "play": (commands.play, "Watch or record an episode"),
+    "export": (commands.export, "Write a checkpoint's policy to ONNX"),
+    "compare": (commands.compare, "Run a study, and write its report"),
+    "recipes": (commands.recipes, "List the bundled recipes and studies"),
 }
 
 
 def usage() -> str:
-    commands = "\n".join(f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items())
+    listed = "\n".join(f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items())
     return (
-        f"usage: lit-drl [--version] COMMAND [--help] ...\n\n{commands}\n\n"
+        f"usage: lit-drl [--version] COMMAND [--help] ...\n\n{listed}\n\n"
         "For example: lit-drl fit --config cartpole/ppo --model.seed 1"
     )
 

@@ -27,6 +27,8 @@ def report(error: Exception) -> int:
         if not all(map(_is_library, re.findall(r'File "(.*?)"', message))):
             print(message, file=sys.stderr)
         message = ours[-1]
+    elif isinstance(error, OSError) and error.filename and not _raised_in_user_code(error):
+        message = f"Cannot use {error.filename}: {error.strerror}."
     elif not isinstance(error, LitDRLError) and kind != "MisconfigurationException":
         raise error
     elif cause := _fault_in_user_code(error):
@@ -42,10 +44,15 @@ def format_warning(message: Warning | str, *args: Any, **kwargs: Any) -> str:
 def _fault_in_user_code(error: BaseException) -> BaseException | None:
     cause = error.__cause__
     while cause is not None:
-        if not all(_is_library(f.filename) for f in traceback.extract_tb(cause.__traceback__)):
+        if _raised_in_user_code(cause):
             return cause
         cause = cause.__cause__
     return None
+
+
+def _raised_in_user_code(error: BaseException) -> bool:
+    frames = traceback.extract_tb(error.__traceback__)
+    return not all(_is_library(frame.filename) for frame in frames)
 
 
 def _is_library(filename: str) -> bool:

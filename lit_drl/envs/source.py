@@ -14,6 +14,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from lit_drl import checks
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
+from lit_drl.extras import missing_extra
 
 gym.register_envs(ale_py)
 
@@ -79,10 +80,7 @@ class EnvSource:
         if spec and isinstance(error, gym.error.DependencyNotInstalled | ImportError):
             for extra in ("box2d", "mujoco"):
                 if f"gymnasium.envs.{extra}" in str(spec.entry_point):
-                    return (
-                        f"{self.name} needs the {extra} extra. Install it from a checkout of "
-                        f"lit-drl with: pip install '.[{extra}]'"
-                    )
+                    return str(missing_extra(self.name, extra))
         return f"Making {self.name} raised {type(error).__name__}: {error}"
 
 

@@ -3,6 +3,8 @@
 import logging
 import signal
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +17,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lit_drl import checks
 from lit_drl.algorithms import Algorithm
 from lit_drl.config.recipes import Config
+from lit_drl.export.pyfunc import LogPolicy
 from lit_drl.launch.command_line import Invocation
 from lit_drl.launch.parsing import Parser, check_model, clearest, prepared, user_fault
 from lit_drl.launch.process import TuneProcess
@@ -23,6 +26,7 @@ from lit_drl.tracking import MLflowLogger, RunFolder, TimestepProgressBar
 from lit_drl.tracking.run_folder import spawns_workers
 from lit_drl.tracking.signals import StopRequest
 
+_LIGHTNING_LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
 _TRAINER_DEFAULTS = {"enable_model_summary": False, "num_sanity_val_steps": 0}
 
 
@@ -38,6 +42,7 @@ class Run:
         root: Each run gets a folder of its own in here.
         folder: Use this folder instead.
         threads: For torch, on each rank. Default: one for a small MLP, else a share of the cores.
+        log_model: Log the final policy as an MLflow model.
     """
 
     name: str | None = None
@@ -47,6 +52,7 @@ class Run:
     root: str = "runs"
     folder: str | None = None
     threads: int | None = None
+    log_model: bool = False
 
 
 class CLI(LightningCLI):
@@ -114,6 +120,8 @@ class CLI(LightningCLI):
         saves = settings["enable_checkpointing"] is not False and not settings["fast_dev_run"]
         if self.chosen == "fit" and saves:
             callbacks.append(RunFolder(run.folder, root=run.root, name=name, config=self._dumped()))
+        if self.chosen == "fit" and run.log_model:
+            callbacks.append(LogPolicy())
         if not self.quiet:
             callbacks.append(Summary())
         return L.Trainer(**settings | {"callbacks": callbacks} | kwargs)
@@ -148,6 +156,19 @@ class CLI(LightningCLI):
 
 def quieten_lightning() -> None:
     """Its notes on accelerators and its tips would bury the one line of an error."""
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
+    for logger in _LIGHTNING_LOGGERS:
+        logger.setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*LeafSpec.*")
+
+
+@contextmanager
+def lightning_quietened() -> Iterator[None]:
+    """For a while, in a process that is not ours."""
+    levels = [logger.level for logger in _LIGHTNING_LOGGERS]
+    try:
+        with warnings.catch_warnings():
+            quieten_lightning()
+            yield
+    finally:
+        for logger, level in zip(_LIGHTNING_LOGGERS, levels, strict=True):
+            logger.setLevel(level)

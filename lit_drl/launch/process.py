@@ -9,6 +9,7 @@ import lightning as L
 import torch
 
 from lit_drl import checks
+from lit_drl.tracking.run_folder import trained_parameters
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGEST_HEAP_BLOCK = 256 * 2**20  # a replay's columns are larger, and still take pages lazily
@@ -36,7 +37,7 @@ def tune_process(model: Any, threads: int | None = None) -> None:
 def best_thread_count(model: Any, processes: int = 1) -> int:
     if "OMP_NUM_THREADS" in os.environ and processes == 1:
         return _DEFAULT_THREADS
-    weights = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
+    weights = trained_parameters(model)
     is_small = weights < _SMALL_NETWORK and not model.spaces.observation.has_images
     return 1 if is_small else max(1, _DEFAULT_THREADS // processes)
 

@@ -87,7 +87,16 @@ class ActorCriticNetwork(nn.Module):
 def _initialize_orthogonally(module: nn.Module, gain: float) -> None:
     for layer in module.modules():
         if isinstance(layer, nn.Linear | nn.Conv2d):
-            # orthogonal_ cannot write into a channels-last weight.
-            layer.weight.copy_(nn.init.orthogonal_(torch.empty(layer.weight.shape), gain))
+            layer.weight.copy_(_orthogonal(layer.weight.shape, gain))
             if layer.bias is not None:
                 layer.bias.zero_()
+
+
+def _orthogonal(shape: torch.Size, gain: float) -> Tensor:
+    """On one thread: QR rounds differently on several, and the seed alone should decide."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return nn.init.orthogonal_(torch.empty(shape), gain)
+    finally:
+        torch.set_num_threads(threads)

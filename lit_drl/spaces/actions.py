@@ -50,7 +50,7 @@ class ActionLayout:
         return np.array([self.low, self.high], dtype=self.dtype)
 
     @cached_property
-    def _centre_and_radius(self) -> tuple[np.ndarray, np.ndarray]:
+    def centre_and_radius(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = np.array([self.low, self.high], dtype=np.float64)
         # Envs write "no bound" as infinity or as the largest float.
         has_low, has_high = low > -1e30, high < 1e30
@@ -63,7 +63,7 @@ class ActionLayout:
     def decode(self, action: np.ndarray) -> np.ndarray:
         """A batch of a policy's actions as a new batch of the env's, always within bounds."""
         if self.kind == "continuous":
-            centre, radius = self._centre_and_radius
+            centre, radius = self.centre_and_radius
             action = centre + radius * action
             if not np.issubdtype(self.dtype, np.floating):
                 action = action.round()

@@ -103,8 +103,10 @@ class ObservationLayout:
             rows.append(np.ascontiguousarray(array.reshape(len(array), -1)).view(np.uint8))
         return np.concatenate(rows, axis=1)
 
-    def split(self, encoded: Tensor) -> list[Tensor]:
-        """The parts of a batch of encoded observations."""
+    def split(self, encoded: Tensor | list[Tensor]) -> list[Tensor]:
+        """The parts of a batch of encoded observations. An exported graph gets them apart."""
+        if isinstance(encoded, list):
+            return encoded
         if not self.is_composite:
             return [encoded]
         pieces = encoded.split([part.nbytes for part in self.parts], dim=1)

@@ -1,13 +1,11 @@
 """An MLflow logger that never holds training up."""
 
 import csv
-import platform
 import re
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from importlib.metadata import version
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,6 @@ from typing import Any
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only, rank_zero_warn
 
-from lit_drl import __version__
 from lit_drl.errors import LitDRLError
 from lit_drl.tracking import store
 
@@ -23,16 +20,6 @@ SEND_INTERVAL = 5.0
 LAST_SEND_TIMEOUT = 20.0
 METRICS_PER_REQUEST = 1000
 LONGEST_VALUE = 6000
-_LIBRARIES = (
-    "torch",
-    "lightning",
-    "torchrl",
-    "tensordict",
-    "gymnasium",
-    "ale-py",
-    "mlflow",
-    "numpy",
-)
 _STATUSES = {"success": "FINISHED", "finished": "FINISHED", "killed": "KILLED"}
 
 
@@ -152,16 +139,15 @@ class MLflowLogger(Logger):
                 if error.error_code != "RESOURCE_DOES_NOT_EXIST":
                     raise
         if run is None or run.info.lifecycle_stage == "deleted":
-            versions = {f"version.{name}": version(name) for name in _LIBRARIES}
-            versions |= {
-                "version.lit_drl": __version__,
-                "version.python": platform.python_version(),
-            }
             experiment = store.experiment_id(client, self.experiment_name)
-            run = client.create_run(experiment, tags=versions | self.tags, run_name=self.run_name)
+            run = client.create_run(
+                experiment, tags=store.version_tags() | self.tags, run_name=self.run_name
+            )
             self.only_appends = False
         elif not self.only_appends:
             client.update_run(self.run_id, status="RUNNING")
+            for key, value in self.tags.items():
+                client.set_tag(self.run_id, key, value)
         self.run_id, self._params = run.info.run_id, dict(run.data.params)
 
     def _keep_sending(self) -> None:

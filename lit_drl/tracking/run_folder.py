@@ -143,8 +143,14 @@ class RunFolder(Checkpoint):
             self.best_return = -math.inf
         for logger in loggers:
             logger.folder = self.folder
-            settings = {"precision": trainer.precision, "ranks": trainer.world_size}
-            logger.log_hyperparams({"algorithm": type(pl_module).__name__} | settings)
+            logger.log_hyperparams(
+                {
+                    "algorithm": type(pl_module).__name__,
+                    "parameters": trained_parameters(pl_module),
+                    "precision": trainer.precision,
+                    "ranks": trainer.world_size,
+                }
+            )
             if self.config is not None:
                 logger.log_file(self.path(CONFIG))
         return self.folder
@@ -174,6 +180,10 @@ class RunFolder(Checkpoint):
             else:
                 break
         return folder
+
+
+def trained_parameters(module: torch.nn.Module) -> int:
+    return sum(weight.numel() for weight in module.parameters() if weight.requires_grad)
 
 
 def file_name(name: str) -> str:

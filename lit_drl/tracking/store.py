@@ -2,21 +2,25 @@
 
 import logging
 import os
+import platform
 import ssl
 import urllib.error
 import urllib.request
 from contextlib import AbstractContextManager, nullcontext
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from filelock import FileLock
 
+from lit_drl import __version__
 from lit_drl.errors import ConfigError
 
 SQLITE = "sqlite:///"
 DEFAULT_URI = f"{SQLITE}mlflow.db"
 SERVER_TIMEOUT = 4
+_LIBRARIES = ("torch", "lightning", "torchrl", "tensordict", "gymnasium", "ale-py", "mlflow")
 
 # Each holds only if the user has not set it. MLflow's own retries would last for minutes.
 _ENVIRONMENT = {
@@ -78,6 +82,12 @@ def experiment_id(client: Any, name: str) -> str:
             f"mlflow experiments restore --experiment-id {experiment.experiment_id}"
         )
     return str(experiment.experiment_id)
+
+
+def version_tags() -> dict[str, str]:
+    versions = {name: version(name) for name in _LIBRARIES}
+    versions |= {"lit_drl": __version__, "python": platform.python_version()}
+    return {f"version.{name}": number for name, number in versions.items()}
 
 
 def ui_hint(uri: str) -> str:

@@ -209,8 +209,13 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
             # calling any hook.
             trainer.fit_loop.max_epochs = -1
 
+    def check_before_fit(self, trainer: L.Trainer) -> None:
+        """Refuse a Trainer, or a machine, that this module cannot train with."""
+        trainer_setup.refuse_unsupported(trainer)
+
     def configure_callbacks(self) -> list[L.Callback]:
-        trainer_setup.refuse_unsupported(self.trainer)  # the one hook before Lightning's checks
+        if self.trainer.state.fn == "fit":  # the one hook that runs before Lightning's own checks
+            self.check_before_fit(self.trainer)
         installed = self.trainer.callbacks  # type: ignore[attr-defined]
         is_there = any(isinstance(callback, trainer_setup.CloseEnvs) for callback in installed)
         return [] if is_there else [trainer_setup.CloseEnvs()]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, Literal
 
+import lightning as L
 import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
@@ -295,11 +296,11 @@ class ValueBased(DeepAlgorithm):
         assert isinstance(loader, ReplayLoader)
         return loader
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        if stage == "fit" and self.experience.loader is None:
+    def check_before_fit(self, trainer: L.Trainer) -> None:
+        super().check_before_fit(trainer)
+        if self.experience.loader is None:
             storage = self._storage(make_simulator(self.source, self.spaces, self.num_envs, [0]))
-            require_memory_for(storage, self.buffer_size, copies=self.trainer.num_devices)
+            require_memory_for(storage, self.buffer_size, copies=trainer.num_devices)
 
     def _storage(self, simulator: Simulator) -> TransitionStorage:
         return TransitionStorage(

@@ -1,0 +1,64 @@
+"""A policy as an MLflow model. MLflow finds this module by name, so the name must stay."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import numpy as np
+import torch
+
+from lit_drl import __version__
+from lit_drl.algorithms import BUILT_IN
+from lit_drl.algorithms.loading import load
+from lit_drl.errors import ConfigError
+from lit_drl.tracking import MLflowLogger
+
+
+class Policy:
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def predict(self, model_input: Any, params: Any = None) -> np.ndarray:
+        """Greedy actions for a batch, laid out as a Gymnasium vector env gives it.
+
+        With masks, pass {"observation": batch, "action_mask": masks}.
+        """
+        spaces, mask = self.model.spaces, None
+        if isinstance(model_input, dict) and model_input.keys() == {"observation", "action_mask"}:
+            mask = torch.tensor(np.asarray(model_input["action_mask"]), dtype=torch.bool)
+            model_input = model_input["observation"]
+        observation = torch.from_numpy(spaces.observation.encode(model_input))
+        with self.model.evaluating():
+            action = self.model.choose_action(observation, mask, None)
+        return spaces.action.decode(action.numpy())
+
+
+def _load_pyfunc(data_path: str) -> Policy:
+    return Policy(load(data_path))
+
+
+class LogPolicy(L.Callback):
+    """Logs the final policy to runs:/<run id>/policy. It holds a checkpoint, and no pickle."""
+
+    def setup(self, trainer: L.Trainer, pl_module: Any, stage: str) -> None:
+        is_ours = type(pl_module) in BUILT_IN.values()
+        if not isinstance(trainer.logger, MLflowLogger):
+            raise ConfigError("run.log_model needs the MLflow logger. Leave trainer.logger unset.")
+        if not is_ours or getattr(pl_module, "has_own_encoder", False):
+            raise ConfigError("run.log_model cannot store your own code. Use lit-drl export.")
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: Any) -> None:
+        with tempfile.TemporaryDirectory() as scratch:
+            weights, folder = Path(scratch, "policy.ckpt"), Path(scratch, "policy")
+            trainer.save_checkpoint(weights, weights_only=True)
+            if trainer.is_global_zero and isinstance(trainer.logger, MLflowLogger):
+                import mlflow.pyfunc
+
+                mlflow.pyfunc.save_model(
+                    folder,
+                    loader_module=__name__,
+                    data_path=str(weights),
+                    pip_requirements=[f"lit-drl>={__version__}"],
+                )
+                trainer.logger.log_file(folder)

@@ -1,0 +1,86 @@
+"""One greedy episode, with its pictures."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lit_drl.algorithms import Algorithm
+from lit_drl.algorithms.evaluation import STEPS_WITHOUT_A_TIME_LIMIT
+from lit_drl.envs.atari import AtariOptions
+from lit_drl.errors import ConfigError
+from lit_drl.extras import missing_extra
+
+
+@dataclass(frozen=True)
+class Moment:
+    picture: np.ndarray
+    observation: Any
+    action: Any
+    score: float
+    reward: float  # as the agent learnt from it
+
+
+class AtariWithScreen(gym.Env):
+    """ALE's vector env cannot render, so a second one in full colour takes the same actions."""
+
+    def __init__(self, options: AtariOptions) -> None:
+        self.game = options.make(1)
+        self.screen = options.make(1, grayscale=False, img_height=210, img_width=160, stack_num=1)
+        self.metadata = {"render_fps": 120 // options.frame_skip}  # twice the console's pace
+        self.action_names = [action.name for action in self.game.ale.get_action_set()]
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        self._picture = self.screen.reset(seed=seed)[0][0, 0]
+        return self.game.reset(seed=seed)[0][0], {}
+
+    def step(self, action: int) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        self._picture = self.screen.step(np.array([action]))[0][0, 0]
+        observation, score, terminated, truncated, _ = self.game.step(np.array([action]))
+        return observation[0], score[0], terminated[0], truncated[0], {}
+
+    def render(self) -> Any:
+        return self._picture.repeat(2, 0).repeat(2, 1)
+
+
+class Player:
+    def __init__(self, model: Algorithm) -> None:
+        self.model, self.atari = model, AtariOptions.of(model.source)
+        self.env: Any = (
+            AtariWithScreen(self.atari)
+            if self.atari
+            else model.source.make(render_mode="rgb_array")
+        )
+        self.fps = self.env.metadata.get("render_fps", 30)
+        self.action_names: list[str] | None = getattr(self.env, "action_names", None)
+
+    def moments(self, seed: int, max_steps: int | None) -> Iterator[Moment]:
+        spec = self.atari or self.env.spec
+        limit = (spec and spec.max_episode_steps) or STEPS_WITHOUT_A_TIME_LIMIT
+        with closing(self.env) as env:
+            observation, info = env.reset(seed=seed)
+            for _ in range(max_steps or self.model.eval_max_steps or limit):
+                picture, seen = self._picture(), copy.deepcopy(observation)
+                action = self.model.act(seen, action_mask=info.get("action_mask"))
+                observation, score, terminated, truncated, info = env.step(action)
+                reward = np.clip(score, -1, 1) if self.atari and self.atari.clip_rewards else score
+                yield Moment(picture, seen, action, float(score), float(reward))
+                if terminated or truncated:
+                    return
+
+    def _picture(self) -> np.ndarray:
+        try:
+            picture = self.env.render()
+        except gym.error.DependencyNotInstalled:
+            raise missing_extra("Drawing this env", "video") from None
+        except NotImplementedError:
+            picture = None
+        if np.ndim(picture) != 3:
+            raise ConfigError(
+                f"{self.model.source.name} draws nothing with render_mode='rgb_array'."
+            )
+        return np.array(picture, dtype=np.uint8)

@@ -1,0 +1,1 @@
+"""Variants × seeds: running them, and comparing them fairly."""

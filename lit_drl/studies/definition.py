@@ -1,0 +1,91 @@
+"""A study file, read and checked."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lit_drl import checks
+from lit_drl.config.recipes import (
+    ROOT,
+    Config,
+    load_recipe,
+    read_versioned,
+    study_names,
+    with_override,
+)
+from lit_drl.errors import ConfigError, did_you_mean
+
+_KEYS = ("name", "description", "recipe", "seeds", "overrides", "variants", "threshold")
+_OURS_TO_SET = ("name", "experiment", "folder", "root", "tracking_uri")
+
+
+@dataclass(frozen=True)
+class Variant:
+    name: str
+    config: Config
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes with the variant's name or settings, and so calls for new runs."""
+        text = json.dumps([self.name, self.config], sort_keys=True, default=str)
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    seeds: list[int]
+    variants: list[Variant]
+    threshold: float | None
+
+    @classmethod
+    def read(cls, name_or_path: str | Path) -> "Study":
+        path = _find(str(name_or_path))
+        content = read_versioned(path)
+        checks.known_keys(f"The study {path}", content, _KEYS)
+        seeds, variants = content.get("seeds", [0, 1, 2]), content.get("variants")
+        if not isinstance(seeds, list) or not seeds:
+            raise ConfigError(f"{path}: seeds must be a list, such as [0, 1, 2].")
+        seeds = [checks.count("Each of seeds", seed, 0) for seed in seeds]
+        if len(set(seeds)) < len(seeds):
+            raise ConfigError(f"{path}: a seed is repeated, which would count one run twice.")
+        if not isinstance(variants, dict) or not variants:
+            raise ConfigError(f"{path}: variants must name at least one, as in `DQN: {{}}`.")
+        threshold = content.get("threshold")
+        return cls(
+            str(content.get("name") or path.stem),
+            seeds,
+            [_variant(name, changes, content, path) for name, changes in variants.items()],
+            None if threshold is None else checks.number("threshold", threshold),
+        )
+
+
+def _find(name: str) -> Path:
+    for path in (Path(name), ROOT / "studies" / f"{name.removeprefix('studies/')}.yaml"):
+        if path.is_file():
+            return path
+    hint = did_you_mean(name, study_names()) or " `lit-drl recipes` lists the bundled ones."
+    raise ConfigError(f"There is no study or file {name!r}.{hint}")
+
+
+def _variant(name: Any, changes: Any, study: Config, path: Path) -> Variant:
+    if not isinstance(name, str):
+        raise ConfigError(f"{path}: YAML reads the variant name {name!r} as no text. Quote it.")
+    try:
+        shared, own = study.get("overrides") or {}, changes or {}
+        if not isinstance(shared, dict) or not isinstance(own, dict):
+            raise ConfigError("settings must be keys and values, as in {model.lr: 1e-3}.")
+        recipe = own.get("recipe", study.get("recipe"))
+        config = load_recipe(str(recipe), path.parent) if recipe else {}
+        for key, value in [*shared.items(), *own.items()]:
+            if key in ("model.seed", "model.init_args.seed", "ckpt_path") or key in (
+                f"run.{setting}" for setting in _OURS_TO_SET
+            ):
+                raise ConfigError(f"the study sets {key} itself. Leave it out.")
+            if key != "recipe":
+                config = with_override(config, str(key), value)
+    except ConfigError as error:
+        raise ConfigError(f"Variant {name!r}: {error}") from None
+    return Variant(name, config)

@@ -1,0 +1,58 @@
+"""Worker processes, each replaced if it dies."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+
+class Worker:
+    """A program of its own, not a fork: that is safe with threads, and needs no main guard."""
+
+    def __init__(self, log: Path) -> None:
+        self.log = log
+        self._process: subprocess.Popen[str] | None = None
+        self._answers: IO[str]
+
+    def run(self, job: dict[str, Any], on_progress: Callable[[int], None]) -> str | None:
+        """Fit one config, and give the reason if that failed."""
+        if self._process is None or self._process.poll() is not None:
+            self.close()
+            self._start()
+        assert self._process is not None
+        print(json.dumps(job), file=self._process.stdin, flush=True)
+        for line in self._answers:
+            message = json.loads(line)
+            if "error" in message:
+                return message["error"]
+            on_progress(message["timesteps"])
+        return f"Its process ended with code {self._process.wait()}. See {self.log.name}."
+
+    def stop(self) -> None:
+        """Ask the run in progress to save and end."""
+        if self._process is not None:
+            self._process.terminate()
+
+    def close(self) -> None:
+        if self._process is not None:
+            self._process.communicate()
+            self._answers.close()
+            self._process = None
+
+    def _start(self) -> None:
+        read, write = os.pipe()
+        with self.log.open("a") as log:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "lit_drl.studies.worker", str(write)],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                pass_fds=[write],
+                text=True,
+                start_new_session=True,  # a Ctrl-C reaches it through `stop`, and only once
+            )
+        os.close(write)
+        self._answers = os.fdopen(read)

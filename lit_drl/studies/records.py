@@ -1,0 +1,92 @@
+"""How a study is laid out in MLflow: one experiment, a run a seed, and a run for the report."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from lit_drl import __version__
+from lit_drl.errors import ConfigError
+from lit_drl.studies.definition import Study, Variant
+from lit_drl.tracking import store
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the report covers. The report's run holds it, so the study's file is not needed."""
+
+    name: str
+    seeds: list[int]
+    variants: dict[str, str]  # fingerprints by name, in the file's order
+    threshold: float | None
+
+
+class Records:
+    def __init__(self, client: Any, name: str, *, create: bool) -> None:
+        self.client, self.name = client, name
+        if not create and client.get_experiment_by_name(name) is None:
+            raise ConfigError(f"The tracking store has no study {name!r}. Run it first.")
+        self.experiment_id = store.experiment_id(client, name)
+
+    def runs(self) -> dict[tuple[str, int], Any]:
+        """The newest run of each fingerprint and seed."""
+        found = self._search("tags.fingerprint != ''")
+        return {(run.data.tags["fingerprint"], int(run.data.tags["seed"])): run for run in found}
+
+    def new_run(self, variant: Variant, seed: int) -> str:
+        tags = {"variant": variant.name, "seed": str(seed), "fingerprint": variant.fingerprint}
+        run = self.client.create_run(
+            self.experiment_id,
+            tags=store.version_tags() | tags,
+            run_name=f"{variant.name}, seed {seed}",
+        )
+        return str(run.info.run_id)
+
+    def mark_failed(self, run_id: str, reason: str) -> None:
+        self.client.set_tag(run_id, "error", reason[:2000])
+        self.client.set_terminated(run_id, "FAILED")
+
+    def save_plan(self, study: Study) -> None:
+        from mlflow.entities import RunTag
+
+        if self.report_run() is None:
+            tags = {"study.format_version": str(FORMAT_VERSION)}
+            self.client.create_run(self.experiment_id, tags=tags, run_name="report")
+        # A tag for each variant, since one tag holds only a few thousand characters.
+        values = {"plan": [study.seeds, study.threshold, len(study.variants)]} | {
+            f"variant.{index}": [variant.name, variant.fingerprint]
+            for index, variant in enumerate(study.variants)
+        }
+        run_id = self.report_run().info.run_id
+        entities = [RunTag(f"study.{key}", json.dumps(value)) for key, value in values.items()]
+        self.client.log_batch(run_id, tags=entities)
+        self.client.set_terminated(run_id)
+
+    def plan(self) -> Plan:
+        run = self.report_run()
+        if run is None:
+            raise ConfigError(f"The MLflow experiment {self.name!r} is not a study.")
+        tags = run.data.tags
+        seeds, threshold, count = json.loads(tags["study.plan"])
+        variants = dict(json.loads(tags[f"study.variant.{index}"]) for index in range(count))
+        return Plan(self.name, seeds, variants, threshold)
+
+    def report_run(self) -> Any:
+        run = next(iter(self._search("tags.`study.format_version` != ''")), None)
+        if run and (version := int(run.data.tags["study.format_version"])) > FORMAT_VERSION:
+            raise ConfigError(
+                f"The study {self.name!r} has format version {version}, but lit_drl "
+                f"{__version__} reads up to version {FORMAT_VERSION}. Upgrade lit-drl."
+            )
+        return run
+
+    def _search(self, condition: str) -> list[Any]:
+        found, token = [], None
+        while True:
+            page = self.client.search_runs(
+                [self.experiment_id], condition, order_by=["start_time ASC"], page_token=token
+            )
+            found += page
+            if not (token := page.token):
+                return found

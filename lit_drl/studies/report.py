@@ -1,0 +1,184 @@
+"""What a study's report says."""
+
+import csv
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lit_drl import checks
+from lit_drl.studies import plots
+from lit_drl.studies.document import Document
+from lit_drl.studies.records import Records
+from lit_drl.studies.results import DIAGNOSTICS, Curve, RunResult, VariantResult, read_results
+from lit_drl.studies.statistics import (
+    ENOUGH_SEEDS,
+    bootstrap_interval,
+    interquartile_mean,
+    probability_of_beating,
+)
+
+_COLUMNS = {
+    "variant": "Variant",
+    "seeds": "Seeds",
+    "iqm": "Final return",
+    "iqm_low": "95% from",
+    "iqm_high": "to",
+    "seeds_at_threshold": "Seeds at threshold",
+    "timesteps_to_threshold": "Timesteps to it",
+    "seconds_to_threshold": "Seconds to it",
+    "first_episode_at_threshold": "First episode at it",
+    "mean_training_return": "Mean of all episodes",
+    "timesteps_per_second": "Timesteps a second",
+    "parameters": "Parameters",
+}
+
+
+def write_report(records: Records, folder: Path) -> dict[str, str]:
+    """Write the report's files, and give the reason for each run that it lacks."""
+    plan = records.plan()
+    variants, failures = read_results(records, plan)
+    folder.mkdir(exist_ok=True)
+    for stale in folder.glob("figure-*.png"):
+        stale.unlink()
+    document = Document(plan.name, folder)
+    total = len(plan.seeds) * len(plan.variants)
+    seeds = ", ".join(map(str, plan.seeds))
+    document.paragraph(f"{total - len(failures)} of {total} runs finished. Seeds: {seeds}.")
+    if failures:
+        document.table(["Run", "Why it is missing"], list(map(list, failures.items())), prose=True)
+    by_env: dict[str, list[VariantResult]] = {}
+    for variant in variants:  # returns from different envs cannot be compared
+        by_env.setdefault(variant.runs[0].params.get("env", "env"), []).append(variant)
+    summaries: list[dict[str, Any]] = []
+    for env, group in by_env.items():
+        spec = gym.registry.get(env)
+        threshold = checks.default(plan.threshold, spec.reward_threshold if spec else None)
+        group.sort(key=lambda variant: -interquartile_mean(variant.scores))
+        rows = [_summary(variant, threshold) for variant in group]
+        summaries += [{"env": env} | row for row in rows]
+        document.heading(env, 2)
+        _describe(document, group, rows, threshold)
+    document.save()
+    _write_csv(folder / "summary.csv", ["env", *_COLUMNS], summaries)
+    runs = [
+        {"variant": variant.name, "seed": run.seed, "final_return": run.score}
+        | {"timesteps_per_second": run.speed}
+        for variant in variants
+        for run in variant.runs
+    ]
+    runs_header = ["variant", "seed", "final_return", "timesteps_per_second"]
+    _write_csv(folder / "runs.csv", runs_header, runs)
+    return failures
+
+
+def _summary(variant: VariantResult, threshold: float | None) -> dict[str, Any]:
+    runs, scores = variant.runs, variant.scores
+    low, high = bootstrap_interval(scores) if len(runs) > 1 else (None, None)
+    overall = [run.latest["train/overall_return"] for run in runs if "train/return" in run.latest]
+    row = dict.fromkeys(_COLUMNS) | {
+        "variant": variant.name,
+        "seeds": len(runs),
+        "iqm": float(interquartile_mean(scores)),
+        "iqm_low": low,
+        "iqm_high": high,
+        "mean_training_return": float(np.mean(overall)) if overall else None,
+        "timesteps_per_second": float(np.median([run.speed for run in runs])),
+        "parameters": int(runs[0].params["parameters"]),
+    }
+    if threshold is None:
+        return row
+    times = [run.timesteps_to(threshold) for run in runs]
+    seconds = [
+        t if t == math.inf else run.seconds_at(t) for run, t in zip(runs, times, strict=True)
+    ]
+    episodes = [run.first_episode_to(threshold) for run in runs]
+    return row | {
+        "seeds_at_threshold": sum(map(math.isfinite, times)),
+        "timesteps_to_threshold": float(np.median(times)),
+        "seconds_to_threshold": float(np.median(seconds)),
+        "first_episode_at_threshold": float(np.median(episodes)),
+    }
+
+
+def _describe(
+    document: Document,
+    variants: list[VariantResult],
+    rows: list[dict[str, Any]],
+    threshold: float | None,
+) -> None:
+    if (fewest := min(len(variant.runs) for variant in variants)) < ENOUGH_SEEDS:
+        document.paragraph(
+            f"Too few seeds to tell: a variant here has {fewest}. With fewer than {ENOUGH_SEEDS}, "
+            "the intervals are too narrow and a ranking may be chance."
+        )
+    shown = [key for key in _COLUMNS if any(row[key] is not None for row in rows)]
+    document.table(
+        [_COLUMNS[key] for key in shown], [[_cell(row[k]) for k in shown] for row in rows]
+    )
+    document.paragraph(
+        "Final return: the interquartile mean over seeds of the last validation (without "
+        "validation, of training's last tenth), with a bootstrap interval. Times and speeds are "
+        "medians over seeds, and count training alone."
+        + ("" if threshold is None else f" The threshold is a return of {threshold:g}.")
+    )
+    document.figure(plots.scores(variants), "Final returns")
+
+    document.heading("Learning curves", 3)
+    document.paragraph("Lines are interquartile means. Bands span all seeds.")
+    trained = all("train/return" in run.curves for variant in variants for run in variant.runs)
+    for x_label in ("Timesteps", "Seconds of training"):
+        get = partial(_returns, trained=trained, by_clock=x_label != "Timesteps")
+        figure = plots.curves(variants, get, x_label, "Training return" if trained else "Return")
+        document.figure(figure, f"Return against {x_label.lower()}")
+
+    if len(variants) > 1:
+        document.heading("The chance, in percent, that a row's run beats a column's", 3)
+        numbers = [str(number) for number in range(1, len(variants) + 1)]
+        chances = [
+            [f"{number}. {first.name}"]
+            + [
+                ""
+                if first is second
+                else f"{100 * probability_of_beating(first.scores, second.scores):.0f}"
+                for second in variants
+            ]
+            for number, first in zip(numbers, variants, strict=True)
+        ]
+        document.table(["Variant", *numbers], chances)
+
+    document.heading("Diagnostics", 3)
+    for key, label in DIAGNOSTICS.items():
+        if having := [v for v in variants if all(key in run.curves for run in v.runs)]:
+            figure = plots.curves(having, partial(_metric, key), "Timesteps", label, alike=False)
+            document.figure(figure, label)
+
+
+def _returns(run: RunResult, trained: bool, by_clock: bool) -> Curve:
+    timesteps, returns = run.curves["train/return" if trained else run.score_metric]
+    return run.seconds_at(timesteps) if by_clock else timesteps, returns
+
+
+def _metric(key: str, run: RunResult) -> Curve:
+    return run.curves[key]
+
+
+def _cell(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return value or ""
+    if value == math.inf:
+        return "never"
+    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1000 else f"{value:.4g}"
+
+
+def _write_csv(path: Path, header: list[str], rows: list[dict[str, Any]]) -> None:
+    def inert(value: Any) -> Any:
+        # A spreadsheet would run such a name as a formula.
+        is_formula = isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))
+        return f"'{value}" if is_formula else value
+
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([header, *([inert(row[key]) for key in header] for row in rows)])

@@ -1,0 +1,25 @@
+"""Summaries of a few seeds that one odd seed does not sway."""
+
+import numpy as np
+
+RESAMPLES = 5000
+ENOUGH_SEEDS = 5
+"""With fewer, a bootstrap has too few distinct resamples for its interval to be trusted."""
+
+
+def interquartile_mean(values: np.ndarray) -> np.ndarray:
+    """Over the last axis: the mean, less the lowest and highest quarter (rounded down)."""
+    count = values.shape[-1]
+    return np.sort(values)[..., count // 4 : count - count // 4].mean(-1)
+
+
+def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
+    """The 95% percentile interval of the interquartile mean. The same values give the same one."""
+    resamples = np.random.default_rng(0).choice(np.sort(values), (RESAMPLES, len(values)))
+    low, high = np.percentile(interquartile_mean(resamples), [2.5, 97.5])
+    return float(low), float(high)
+
+
+def probability_of_beating(first: np.ndarray, second: np.ndarray) -> float:
+    """That a run of the first scores above a run of the second, with a tie as a half."""
+    return float((np.sign(first[:, None] - second).mean() + 1) / 2)

@@ -1,0 +1,18 @@
+description: Our recipes on CartPole, Acrobot and Pendulum
+name: classic-control
+seeds: [0, 1, 2]
+overrides: {model.eval_episodes: 20}
+variants:
+  DQN on CartPole: {recipe: cartpole/dqn}
+  QR-DQN on CartPole: {recipe: cartpole/qrdqn}
+  A2C on CartPole: {recipe: cartpole/a2c}
+  PPO on CartPole: {recipe: cartpole/ppo}
+  TRPO on CartPole: {recipe: cartpole/trpo}
+  DQN on Acrobot: {recipe: acrobot/dqn}
+  QR-DQN on Acrobot: {recipe: acrobot/qrdqn}
+  A2C on Acrobot: {recipe: acrobot/a2c}
+  PPO on Acrobot: {recipe: acrobot/ppo}
+  TRPO on Acrobot: {recipe: acrobot/trpo}
+  A2C on Pendulum: {recipe: pendulum/a2c}
+  PPO on Pendulum: {recipe: pendulum/ppo}
+  TRPO on Pendulum: {recipe: pendulum/trpo}
