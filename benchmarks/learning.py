@@ -27,6 +27,7 @@ GOALS = {  # the validation return to reach, and the timesteps to reach it in
     **{f"pendulum/{name}": (-200, 150_000) for name in ("ppo", "trpo")},
 }
 FINAL_EPISODES, FINAL_SEED = 20, 12345
+SEEDS = [10, 11, 12, 13, 14]  # no recipe was tuned on these
 
 
 class Validations(L.Callback):
@@ -95,7 +96,7 @@ def table(rows: list[dict[str, str]], recipes: list[str]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recipes", nargs="*", default=list(GOALS))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("runs/learning.csv"))
     options = parser.parse_args()

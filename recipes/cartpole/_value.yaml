@@ -9,8 +9,7 @@ model:
     updates_per_rollout: 16
     batch_size: 64
     hidden_sizes: [128, 128]
-    lr: {start: 2e-3, end: 0}
-    gamma: 0.995
-    n_step: 10
-    target_update_interval: 32
-    epsilon: {start: 1.0, end: 0.1, fraction: 0.1}
+    lr: {start: 4e-3, end: 0}
+    n_step: 5
+    target_update_interval: 64
+    epsilon: {start: 1.0, end: 0.2, fraction: 0.1}

@@ -1,4 +1,6 @@
 description: C51 on CartPole
-extends: _value
+extends: _distributional
 model:
   class_path: C51
+  init_args:
+    gamma: 0.995

@@ -1,5 +1,5 @@
 description: QR-DQN on CartPole
-extends: _value
+extends: _distributional
 model:
   class_path: QRDQN
   init_args:
