@@ -97,7 +97,7 @@ class Simulator(ABC):
             self._reseed(np.ones(self.num_envs, dtype=bool))
             self._check_mask()
         except Exception as error:
-            raise self._failure(error)  # noqa: B904
+            raise self._failure(error) from _root_of(error)
 
     def step(self, action: np.ndarray) -> Step:
         """Take a policy's actions, and reset the envs whose episode ends."""
@@ -115,7 +115,7 @@ class Simulator(ABC):
                 self._end_episodes(step.restarted)
             self._check_mask()
         except Exception as error:
-            raise self._failure(error)  # noqa: B904
+            raise self._failure(error) from _root_of(error)
         return step
 
     def state_dict(self) -> dict[str, Any]:
@@ -176,16 +176,14 @@ class Simulator(ABC):
 
     def _failure(self, error: Exception) -> TrainingError:
         if isinstance(error, LitDRLError):
-            failure = TrainingError(f"{self.source.name}: {error}")
-            failure.__cause__ = error.__cause__
+            reason = str(error)
         elif isinstance(error, EOFError | ConnectionError):
-            failure = TrainingError(
-                f"{self.source.name}: an env's worker process died. "
-                "Set subprocess_envs to false to see why."
-            )
-            failure.__cause__ = None
+            reason = "an env's worker process died. Set subprocess_envs to false to see why."
         else:
-            kind = type(error).__name__
-            failure = TrainingError(f"{self.source.name}: stepping raised {kind}: {error}")
-            failure.__cause__ = error
-        return failure
+            reason = f"stepping raised {type(error).__name__}: {error}"
+        return TrainingError(f"{self.source.name}: {reason}")
+
+
+def _root_of(error: Exception) -> BaseException | None:
+    """The exception that holds the env's own traceback."""
+    return error.__cause__ if isinstance(error, LitDRLError) else error

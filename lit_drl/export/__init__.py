@@ -1,1 +1,5 @@
 """A trained policy, for use without the training code."""
+
+from lit_drl.export.onnx_file import export_onnx
+
+__all__ = ["export_onnx"]

@@ -39,7 +39,7 @@ class GreedyPolicy(nn.Module):
         return action.reshape(-1, *actions.shape)
 
 
-def export_onnx(model: Algorithm, path: Path) -> list[str]:
+def export_onnx(model: Algorithm, path: str | Path) -> list[str]:
     """Write the graph, with a free batch size, and give the names of its inputs."""
     import_extra("onnxscript", "Exporting to ONNX", "onnx")
     examples = {
@@ -52,7 +52,7 @@ def export_onnx(model: Algorithm, path: Path) -> list[str]:
     }
     if model.spaces.has_action_mask:
         examples["action_mask"] = torch.ones(2, sum(model.spaces.action.sizes), dtype=torch.bool)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists torchvision's absent ops
     with model.evaluating(), warnings.catch_warnings(action="ignore"):
         torch.onnx.export(

@@ -46,7 +46,7 @@ class LogPolicy(L.Callback):
         if not isinstance(trainer.logger, MLflowLogger):
             raise ConfigError("run.log_model needs the MLflow logger. Leave trainer.logger unset.")
         if not is_ours or getattr(pl_module, "has_own_encoder", False):
-            raise ConfigError("run.log_model cannot store your own code. Use lit-drl export.")
+            raise ConfigError("run.log_model cannot store your own code. Export it to ONNX.")
 
     def on_train_end(self, trainer: L.Trainer, pl_module: Any) -> None:
         with tempfile.TemporaryDirectory() as scratch:

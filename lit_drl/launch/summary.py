@@ -21,7 +21,7 @@ class Summary(L.Callback):
             lines["Checkpoint"] = str(run.path(LAST))
             if run.path(BEST).exists():
                 lines["Best"] = f"{run.path(BEST)} (score {run.best_return:.1f})"
-            if run.stop.signal:
+            if run.was_stopped:
                 lines["Resume"] = f"lit-drl fit --ckpt_path {shlex.quote(str(run.path(LAST)))}"
         if isinstance(trainer.logger, MLflowLogger):
             lines["MLflow UI"] = store.ui_hint(trainer.logger.tracking_uri)

@@ -47,6 +47,7 @@ class RunFolder(Checkpoint):
         self.root, self.name, self.config = Path(root), name, config
         self.best_return = -math.inf
         self.stop = StopRequest()
+        self.was_stopped = False  # by a signal, short of the budget
         self._saved_at = -1
 
     def setup(self, trainer: L.Trainer, pl_module: Any, stage: str) -> None:
@@ -82,7 +83,8 @@ class RunFolder(Checkpoint):
             self.stop.signal = max(pl_module.ranks.gather(self.stop.signal))
         if self.stop.signal and pl_module.timesteps < pl_module.total_timesteps:
             self._save_last(trainer, pl_module)
-            trainer.should_stop, trainer.limit_val_batches = True, 0
+            self.was_stopped = trainer.should_stop = True
+            trainer.limit_val_batches = 0
             trainer.fit_loop.min_epochs = 0
             for logger in _mlflow_loggers(trainer):
                 logger.was_killed = True
@@ -103,7 +105,7 @@ class RunFolder(Checkpoint):
     def teardown(self, trainer: L.Trainer, pl_module: Any, stage: str) -> None:
         self.stop.stop_listening()
         # Lightning's launchers take a worker's exit code for a crash, and kill the other ranks.
-        if self.stop.signal and trainer.local_rank == 0 and not spawns_workers(trainer):
+        if self.was_stopped and trainer.local_rank == 0 and not spawns_workers(trainer):
             raise SystemExit(128 + self.stop.signal)
 
     def state_dict(self) -> dict[str, Any]:
