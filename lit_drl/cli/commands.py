@@ -1,6 +1,7 @@
 """The subcommands that are not LightningCLI's. Each parses first, so that --help is quick."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 from typing import Any, NoReturn
@@ -58,6 +59,8 @@ def play(flags: list[str]) -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--max_steps", type=int)
     options = vars(parser.parse_args(flags))
+    if options["video"]:
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # or envs that draw look for a display
     from lit_drl.playback.play import play as play_episode
 
     score, steps = play_episode(_load(options.pop("checkpoint")), **options)

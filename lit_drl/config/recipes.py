@@ -79,7 +79,7 @@ def merged(base: Config, changes: Config) -> Config:
         elif "." in section:
             result = with_override(result, section, values)
         elif isinstance(values, dict):
-            result[section] = (result.get(section) or {}) | values
+            result[section] = _updated(result.get(section), values)
         elif values is not None or section not in result:
             result[section] = values
     return result
@@ -107,6 +107,10 @@ def with_override(config: Config, key: str, value: Any) -> Config:
     return result
 
 
+def _updated(old: Any, new: Config) -> Config:
+    return old | new if isinstance(old, dict) else new
+
+
 def _merge_model(model: Config, changes: Any) -> None:
     if isinstance(changes, str):
         changes = {"class_path": changes}
@@ -117,4 +121,4 @@ def _merge_model(model: Config, changes: Any) -> None:
     arguments = model.setdefault("init_args", {})
     for name, value in ((changes.pop("init_args", None) or {}) | changes).items():
         merges = name == "env_kwargs" and isinstance(value, dict)
-        arguments[name] = (arguments.get(name) or {}) | value if merges else value
+        arguments[name] = _updated(arguments.get(name), value) if merges else value

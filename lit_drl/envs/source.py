@@ -31,10 +31,12 @@ class EnvSource:
 
     def __post_init__(self) -> None:
         if not isinstance(self.env, str) and not callable(self.env):
+            hint = " Several copies are needed." if isinstance(self.env, gym.Env) else ""
             raise ConfigError(
-                f"env must be an id or a callable that returns a new env, not {self.env}. "
-                "Several copies are needed, so pass `lambda: make_my_env()`."
+                f"env must be an id or a callable that returns a new env, not {self.env}.{hint}"
             )
+        if not isinstance(self.kwargs, dict):
+            raise ConfigError(f"env_kwargs must hold keys and values, not {self.kwargs!r}.")
         if isinstance(self.wrappers, str | dict) or callable(self.wrappers):
             raise ConfigError(f"wrappers must be a list, as in [{self.wrappers!r}].")
 
@@ -101,6 +103,8 @@ def import_user_module(name: str) -> ModuleType:
 def _wrap(env: gym.Env, wrapper: Wrapper) -> gym.Env:
     if callable(wrapper):
         return wrapper(env)
+    if not isinstance(wrapper, str | dict):
+        raise ConfigError(f"A wrapper must be a name, a class_path or a callable, not {wrapper!r}.")
     entry: dict[str, Any] = {"class_path": wrapper} if isinstance(wrapper, str) else wrapper
     checks.known_keys("A wrapper", entry, ("class_path", "init_args"))
     module_name, _, name = str(entry.get("class_path", "")).replace(":", ".").rpartition(".")

@@ -27,7 +27,8 @@ from lit_drl.tracking.run_folder import spawns_workers
 from lit_drl.tracking.signals import StopRequest
 
 _LIGHTNING_LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-_TRAINER_DEFAULTS = {"enable_model_summary": False, "num_sanity_val_steps": 0}
+# One device unless asked: each further one changes the updates that a recipe's budget buys.
+_TRAINER_DEFAULTS = {"devices": 1, "enable_model_summary": False, "num_sanity_val_steps": 0}
 
 
 @dataclass

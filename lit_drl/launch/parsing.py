@@ -31,7 +31,7 @@ class Parser(LightningArgumentParser):
             known = [flag.lstrip("-") for flag in _flags(self)]
             name = unknown[1].removeprefix("fit.")
             raise ConfigError(f"There is no argument {name!r}.{did_you_mean(name, known)}")
-        raise ConfigError(" ".join(message.split())[:400])
+        raise ConfigError(message)  # `clearest` shortens it
 
 
 def _flags(parser: Any) -> list[str]:
@@ -44,9 +44,12 @@ def _flags(parser: Any) -> list[str]:
 
 def prepared(config: Config) -> Config:
     checks.known_keys("A config", config, _SECTIONS)
+    for section in ("trainer", "run"):
+        if not isinstance(config.get(section) or {}, dict):
+            raise ConfigError(f"{section} must hold keys and values, not {config[section]!r}.")
     if os.getcwd() not in sys.path:  # for the classes that a config names
         sys.path.append(os.getcwd())
-    config = copy.deepcopy(config)
+    config = {key: copy.deepcopy(value) for key, value in config.items() if value is not None}
     trainer = config.get("trainer")
     if isinstance(trainer, dict) and trainer.get("precision") == "auto":
         trainer["precision"] = fastest_precision(trainer.get("accelerator"))
@@ -91,7 +94,11 @@ def clearest(error: Exception, config: Config) -> Exception:
             _model_class(model["class_path"])(**arguments)
         except LitDRLError as ours:
             return ours
-    return ConfigError(" ".join(str(error).split())[:400])
+    text = " ".join(str(error).split())
+    keys, given = re.findall(r'Parser key "(.*?)"', text), text.rpartition("Given value: ")
+    if keys and given[1] and "class_path" not in given[2]:
+        return ConfigError(f"{keys[-1]} cannot be {given[2]}. See --help for what it takes.")
+    return ConfigError(text[:400])
 
 
 def user_fault(error: Exception) -> BaseException | None:

@@ -55,7 +55,7 @@ class TuneProcess(L.Callback):
     """In each rank's own process, once Lightning's launcher has set its thread count."""
 
     def __init__(self, threads: int | None) -> None:
-        self.threads = threads
+        self.threads = None if threads is None else checks.count("run.threads", threads)
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         tune_process(pl_module, self.threads or best_thread_count(pl_module, trainer.num_devices))

@@ -9,7 +9,7 @@ from lit_drl.playback.episode import Moment
 
 WIDTH, MARGIN, LABEL_WIDTH, SMALLEST_HEIGHT = 340, 12, 84, 240
 CHOSEN, OTHER, INK = "#f58518", "#4c78a8", "#222222"
-HISTOGRAM_BINS = 40
+HISTOGRAM_BINS, TALLEST_ROW = 40, 80
 
 
 def predicted_value(model: Any, moment: Moment) -> float | None:
@@ -36,8 +36,8 @@ class ThoughtPanel:
         heading = title if value is None else f"{title}. Value: {value:.2f}"
         draw.text((left, MARGIN), heading, INK, self.font)
         start, end = left + LABEL_WIDTH, canvas.width - MARGIN
-        bottom = canvas.height - 2 * MARGIN
-        pitch = (bottom - 3 * MARGIN) / len(rows)
+        pitch = min(TALLEST_ROW, (canvas.height - 5 * MARGIN) / len(rows))
+        bottom = 3 * MARGIN + pitch * len(rows)
         for index, (label, is_chosen, content) in enumerate(rows):
             top, colour = 3 * MARGIN + index * pitch, CHOSEN if is_chosen else OTHER
             draw.text((left, top + pitch / 2), label, INK, self.font, anchor="lm")

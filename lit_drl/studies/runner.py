@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 from tqdm.auto import tqdm
 
 from lit_drl import checks
-from lit_drl.config.recipes import Config, merged
+from lit_drl.config.recipes import merged
 from lit_drl.errors import ConfigError
 from lit_drl.launch.command_line import Invocation
 from lit_drl.launch.lightning_cli import CLI, lightning_quietened
@@ -141,7 +141,7 @@ class _Runner:
         # By run id too: checkpoints left by a run that the store has lost must not be resumed.
         folder = self.folder / file_name(job.variant.name) / f"seed-{job.seed}-{run_id[:8]}"
         run = {"folder": str(folder), "experiment": self.study.name, "tracking_uri": self.uri}
-        config = merged(_one_device(job.variant.config), {"model": {"seed": job.seed}, "run": run})
+        config = merged(job.variant.config, {"model": {"seed": job.seed}, "run": run})
         error = worker.run({"config": config, "run_id": run_id, "jobs": len(self.workers)}, advance)
         if self.stop.signal:
             return
@@ -158,7 +158,7 @@ def _check(variant: Variant) -> int:
     """Build the variant's module and Trainer, and give its budget."""
     try:
         with lightning_quietened(), torch.random.fork_rng(devices=[]):
-            cli = CLI("fit", Invocation(_one_device(variant.config)), quiet=True)
+            cli = CLI("fit", Invocation(variant.config), quiet=True)
             if cli.trainer.world_size > 1 or not isinstance(cli.trainer.logger, MLflowLogger):
                 raise ConfigError("a study's runs need one device each, and its own MLflow logger.")
             model: Any = cli.model
@@ -166,11 +166,6 @@ def _check(variant: Variant) -> int:
     except ConfigError as error:
         raise ConfigError(f"Variant {variant.name!r}: {error}") from error.__cause__
     return int(model.total_timesteps)
-
-
-def _one_device(config: Config) -> Config:
-    devices = (config.get("trainer") or {}).get("devices", "auto")
-    return merged(config, {"trainer": {"devices": 1 if devices == "auto" else devices}})
 
 
 def _folder(out: str | Path | None, name: str) -> Path:

@@ -68,7 +68,7 @@ def experiment_id(client: Any, name: str) -> str:
     from mlflow.exceptions import MlflowException
 
     if client.get_experiment_by_name(name) is None:
-        # The tag opens the UI on runs and charts, not on its pages for language models.
+        # The tag marks it as model training, not as an experiment on language models.
         tags = {"mlflow.experimentKind": "custom_model_development"}
         try:
             client.create_experiment(name, tags=tags)

@@ -1,4 +1,4 @@
-description: DQN to +18 on Pong in about ten minutes on two CPU cores
+description: DQN on Pong for a CPU: small frames and a small network; stops at +18
 extends: _fast-value
 model:
   class_path: DQN

@@ -89,6 +89,12 @@ def test_a_resume_covers_dropout_a_drawn_seed_and_a_larger_budget():
     assert whole.seed == resumed.seed
 
 
+def test_a_fit_with_no_budget_left_says_so_and_changes_nothing():
+    whole = fit(small("DQN"), callbacks=[SaveAt(256)])
+    with pytest.warns(UserWarning, match="already spent"):
+        assert_same_weights(whole, fit(small("DQN"), "middle.ckpt"))
+
+
 def test_a_simulator_that_cannot_be_restored_is_reported_once_and_starts_afresh():
     fit(small("DQN", Unseeded, n_step=3, buffer_size=300), callbacks=[SaveAt(128)])
     with pytest.warns(UserWarning, match="cannot be restored") as caught:
@@ -265,6 +271,8 @@ def test_unreadable_checkpoints(damage, message):
         ("DQN", {"hidden_sizes": [8]}, r"hidden_sizes \(was \[16\], is \[8\]\)"),
         ("DQN", {"num_envs": 4}, r"num_envs \(was 2, is 4\).*save_replay"),
         ("DQN", {"optimizer": "sgd"}, "cannot change optimizer"),
+        ("DQN", {"seed": 1}, "cannot change seed"),
+        ("DQN", {"activation": "tanh"}, "cannot change activation"),
     ],
 )
 def test_mismatched_checkpoints(name, arguments, message):

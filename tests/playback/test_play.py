@@ -36,10 +36,10 @@ def test_a_video_with_the_agents_thoughts_and_a_value_plot(name, env, width):
 
 
 def test_the_command_writes_a_gif_and_opens_a_window(monkeypatch, capsys):
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
     fit(small("REINFORCE"), callbacks=[SaveAt(1)])
     main(["play", "middle.ckpt", "--video", "out.gif", "--thoughts", "--max_steps", "4"])
     assert Image.open("out.gif").n_frames == 4
-    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
     main(["play", "middle.ckpt", "--max_steps", "3"])
     assert "Score: 3 in 3 steps" in capsys.readouterr().out
 

@@ -12,6 +12,7 @@ from typing import Any, Self
 import lightning as L
 import numpy as np
 import torch
+from lightning.pytorch.utilities import rank_zero_warn
 from tensordict import TensorDict
 from torch import Tensor
 
@@ -251,9 +252,13 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         return batch.to(device) if isinstance(batch, TensorDict) and device.type != "cpu" else batch
 
     def on_train_start(self) -> None:
-        self.experience.open()  # a Trainer that has fitted before keeps its closed loader
         self.experience.restore_torch_generators()
         self.trainer.should_stop = self.timesteps >= self.total_timesteps
+        if self.trainer.should_stop:
+            rank_zero_warn(
+                f"The budget of {self.total_timesteps:,} timesteps is already spent. Raise "
+                "total_timesteps to train on."
+            )
         self.metrics.timesteps = min(self.metrics.timesteps, self.timesteps)
         self.metrics.start_clock()
 
@@ -348,9 +353,9 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         checkpoint_format.check_fits(checkpoint, self)
         self.metrics.load_state_dict(checkpoint[checkpoint_format.KEY]["metrics"])
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            self.experience.resume_from(checkpoint, self.trainer.ckpt_path or "")
             if self._seed_was_drawn:
                 self._set_seed(checkpoint["hyper_parameters"].get("seed", self.seed))
+            self.experience.resume_from(checkpoint, self.trainer.ckpt_path or "")
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

@@ -15,7 +15,17 @@ from lit_drl.errors import CheckpointError
 if TYPE_CHECKING:
     from lit_drl.algorithms.base.algorithm import Algorithm
 
-_FIXED_FOR_A_RUN = ("env", "optimizer")
+# The saved state would override a change of these, or change its meaning unnoticed.
+_FIXED_FOR_A_RUN = (
+    "env",
+    "seed",
+    "optimizer",
+    "optimizer_kwargs",
+    "activation",
+    "dueling_center",
+    "v_min",
+    "v_max",
+)
 _FIXED_FOR_A_REPLAY = ("num_envs", "buffer_size", "n_step", "prioritized", "priority_alpha")
 
 
