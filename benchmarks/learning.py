@@ -27,7 +27,11 @@ GOALS = {  # the validation return to reach, and the timesteps to reach it in
     **{f"pendulum/{name}": (-200, 150_000) for name in ("ppo", "trpo")},
 }
 FINAL_EPISODES, FINAL_SEED = 20, 12345
-SEEDS = [10, 11, 12, 13, 14]  # no recipe was tuned on these
+
+
+def report_seeds(recipe: str) -> range:
+    """Five that played no part in choosing the recipe's settings."""
+    return range(20, 25) if recipe.endswith("rainbow") else range(10, 15)
 
 
 class Validations(L.Callback):
@@ -96,14 +100,18 @@ def table(rows: list[dict[str, str]], recipes: list[str]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recipes", nargs="*", default=list(GOALS))
-    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
+    parser.add_argument("--seeds", type=int, nargs="+", help="default: five for each recipe")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("runs/learning.csv"))
     options = parser.parse_args()
     quieten_lightning()
     options.out.parent.mkdir(parents=True, exist_ok=True)
     done = {(row["recipe"], int(row["seed"])) for row in read_rows(options.out)}
-    wanted = [(recipe, seed) for recipe in options.recipes for seed in options.seeds]
+    wanted = [
+        (recipe, seed)
+        for recipe in options.recipes
+        for seed in options.seeds or report_seeds(recipe)
+    ]
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("fork")) as pool:
         for future in as_completed([pool.submit(run, *job) for job in wanted if job not in done]):
             row = future.result()

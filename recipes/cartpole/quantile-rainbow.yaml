@@ -1,2 +1,5 @@
 description: QR-DQN with all of Rainbow's switches, on CartPole
 extends: [qrdqn, ../_quantile-rainbow]
+model:
+  init_args:
+    gamma: 0.995

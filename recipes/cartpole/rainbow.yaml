@@ -1,7 +1,6 @@
 description: Rainbow on CartPole
-extends: _value
+extends: c51
 model:
   class_path: Rainbow
   init_args:
     epsilon: null
-    lr: {start: 2e-3, end: 0}

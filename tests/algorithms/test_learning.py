@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.learning import GOALS, SEEDS, from_recipe, run
+from benchmarks.learning import GOALS, from_recipe, report_seeds, run
 from tests.helpers import fit
 
 pytestmark = pytest.mark.slow
@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("recipe", GOALS)
 def test_a_recipe_reaches_its_goal_on_four_seeds_of_five(recipe):
-    times = [run(recipe, seed)["reached_goal_at"] for seed in SEEDS]
+    times = [run(recipe, seed)["reached_goal_at"] for seed in report_seeds(recipe)]
     assert sum(time is not None and time <= GOALS[recipe][1] for time in times) >= 4
 
 
