@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 .PHONY: demo test test-slow lint bench
 
 demo: .venv/.installed
-	$(BIN)/lit-drl fit --config cartpole/ppo --model.seed 0
+	$(BIN)/lit-drl fit --config cartpole/demo
 	@echo "Here that is: $(BIN)/mlflow ui"
 
 test: lint

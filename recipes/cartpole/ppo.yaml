@@ -3,8 +3,8 @@ extends: _task
 model:
   class_path: PPO
   init_args:
-    total_timesteps: 50_000
-    timesteps_per_epoch: 5000
+    total_timesteps: 100_000
+    timesteps_per_epoch: 10_000
     rollout_length: 32
     batch_size: 256
     update_epochs: 20
