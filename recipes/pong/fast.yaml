@@ -1,4 +1,4 @@
-description: DQN on Pong for a CPU: small frames and a small network; stops at +18
+description: DQN on Pong with small frames and a small network, until it scores +18
 extends: _fast-value
 model:
   class_path: DQN

@@ -10,7 +10,6 @@ from torch import nn
 from lit_drl.data import segments
 from tests.helpers import DEEP, POLICY_GRADIENT, Batches, SaveAt, fit, small
 
-segments.SEGMENT_BYTES = 500
 NORMALISED = {"normalize_observations": True, "normalize_rewards": True}
 VARIANTS = {name: (name, NORMALISED if name in POLICY_GRADIENT else {}) for name in DEEP} | {
     "kfac": ("NPG", {"fisher": "kfac"}),
@@ -62,6 +61,7 @@ class OneRankPassesTheKlLimit(L.Callback):
 
 def main(mode, labels):
     torch.set_num_threads(1)
+    segments.SEGMENT_BYTES = 500  # so that each rank writes replay files
     settings = (
         {"num_nodes": 2, "devices": 1, "strategy": "ddp"}
         if mode == "nodes"

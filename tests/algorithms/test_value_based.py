@@ -192,7 +192,10 @@ def test_every_combination_of_switches_trains_and_no_two_alike(name):
         arguments = {switch: SWITCHES[switch] for switch in itertools.compress(switches, chosen)}
         if name in ("DQN", "TwinDQN"):  # past 1, the Huber gradient would not tell targets apart
             arguments["loss"] = "squared"
-        model = small(name, "Taxi-v4", total_timesteps=64, lr=0.05, **arguments)
+        # The target never moves, so that it comes to disagree with the online network.
+        model = small(
+            name, "Taxi-v4", total_timesteps=64, lr=0.05, target_update_interval=99, **arguments
+        )
         weights = weights_of(fit(model).network)
         assert weights.isfinite().all()
         outcomes.add(weights.numpy().tobytes())
