@@ -269,7 +269,8 @@ def test_a_signal_stops_a_run_that_then_resumes_exactly(number, code, extra, mlf
     assert_same_weights(lit_drl.load(checkpoint), lit_drl.load("whole/last.ckpt"))
 
 
-@pytest.mark.parametrize("strategy", ["auto", pytest.param("ddp_spawn", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("strategy", ["auto", "ddp_spawn"])
+@pytest.mark.slow
 def test_two_devices_make_one_run_that_stops_on_sigterm_and_resumes(strategy, mlflow_client):
     command = [sys.executable, "-m", "lit_drl"]
     two = ["--trainer.devices", "2", "--trainer.accelerator", "cpu", "--trainer.strategy", strategy]

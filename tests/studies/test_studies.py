@@ -94,6 +94,7 @@ def test_a_study_survives_a_dead_worker_skips_what_is_done_and_reruns_what_chang
     assert list(Path().rglob("artifacts/report.html"))
 
 
+@pytest.mark.slow
 def test_a_study_that_is_cut_off_resumes_its_run(mlflow_client):
     Path("study.yaml").write_text(
         "name: my study\nseeds: [3]\nvariants:\n"
