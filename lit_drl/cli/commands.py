@@ -36,6 +36,7 @@ def compare(flags: list[str]) -> None:
     parser = Parser("compare", "Run a study's variants on each seed, and write a report.")
     parser.add_argument("study", help="a bundled study's name, or a file")
     parser.add_argument("--jobs", type=int, default=1, help="worker processes (default: 1)")
+    parser.add_argument("--only", nargs="+", metavar="VARIANT", help="run just these for now")
     parser.add_argument("--out", help="for the runs and the report (default: runs/STUDY)")
     parser.add_argument("--tracking_uri", help="default: MLFLOW_TRACKING_URI, or mlflow.db here")
     parser.add_argument("--report_only", action="store_true", help="from the tracking store alone")

@@ -9,6 +9,7 @@ from tensordict import TensorDict
 from torch import Tensor
 from torchrl.collectors import Collector
 
+from lit_drl.envs import unchecked
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.torchrl_env import TorchRLEnv
 from lit_drl.errors import TrainingError
@@ -138,9 +139,10 @@ def _as_policy(agent: Agent) -> Callable[[TensorDict], TensorDict]:
     """A plain function, which a collector cannot copy: it always acts on the current weights."""
 
     def policy(step: TensorDict) -> TensorDict:
-        outputs = agent.collect_step(step.get("observation"), step.get("action_mask", None))
+        entries = unchecked.entries(step)
+        outputs = agent.collect_step(entries["observation"], entries.get("action_mask"))
         for key, value in outputs.items():
-            step.set(key, value if value.is_cpu else value.cpu())
+            entries[key] = value if value.is_cpu else value.cpu()
         return step
 
     # Without out_keys the collector would call it once to find them, and so draw random numbers.

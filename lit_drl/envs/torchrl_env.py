@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-import torch
 from tensordict import TensorDict
+from torch import from_numpy
 from torchrl.data import Composite, Unbounded
 from torchrl.envs import EnvBase
 
+from lit_drl.envs import unchecked
 from lit_drl.envs.simulator import Simulator
 
 
@@ -20,27 +20,23 @@ class TorchRLEnv(EnvBase):
 
     def __init__(self, simulator: Simulator) -> None:
         super().__init__(batch_size=(simulator.num_envs,))
-        self.simulator = simulator
+        self.simulator, self._shape = simulator, self.batch_size
         specs = {
-            key: Unbounded(array.shape, dtype=torch.from_numpy(array).dtype)
-            for key, array in self._current_arrays().items()
+            key: Unbounded(tensor.shape, dtype=tensor.dtype)
+            for key, tensor in self._current().items()
         }
         self.observation_spec = Composite(specs, shape=self.batch_size)
 
     def step_and_maybe_reset(self, tensordict: TensorDict) -> tuple[TensorDict, TensorDict]:
-        step = self.simulator.step(tensordict.get("action").numpy())
-        outcome = {
-            "reward": step.reward,
-            "terminated": step.terminated,
-            "done": step.done,
-            "next_observation": step.next_observation,
-        }
+        entries = unchecked.entries(tensordict)
+        step = self.simulator.step(entries["action"].numpy())
+        entries["reward"] = from_numpy(step.reward)
+        entries["terminated"], entries["done"] = from_numpy(step.terminated), from_numpy(step.done)
+        entries["next_observation"] = from_numpy(step.next_observation)
         if step.next_action_mask is not None:
-            outcome["next_action_mask"] = step.next_action_mask
+            entries["next_action_mask"] = from_numpy(step.next_action_mask)
         if step.restarted is not step.done:
-            outcome["restarted"] = step.restarted
-        for key, array in outcome.items():
-            tensordict.set(key, torch.from_numpy(array))
+            entries["restarted"] = from_numpy(step.restarted)
         return tensordict, self._current()
 
     def _reset(self, tensordict: TensorDict | None = None, **kwargs: Any) -> TensorDict:
@@ -57,11 +53,7 @@ class TorchRLEnv(EnvBase):
         raise NotImplementedError("The simulator takes its seed when it is made.")
 
     def _current(self) -> TensorDict:
-        tensors = {key: torch.from_numpy(array) for key, array in self._current_arrays().items()}
-        return TensorDict(tensors, self.batch_size)
-
-    def _current_arrays(self) -> dict[str, np.ndarray]:
-        simulator = self.simulator
-        if simulator.action_mask is None:
-            return {"observation": simulator.observation}
-        return {"observation": simulator.observation, "action_mask": simulator.action_mask}
+        tensors = {"observation": from_numpy(self.simulator.observation)}
+        if self.simulator.action_mask is not None:
+            tensors["action_mask"] = from_numpy(self.simulator.action_mask)
+        return unchecked.new(tensors, self._shape)

@@ -8,8 +8,9 @@ def clipped_surrogate(ratio: Tensor, advantage: Tensor, clip_range: float | None
     """PPO's objective, to be maximised. With no `clip_range` it is TRPO's."""
     surrogate = ratio * advantage
     if clip_range is not None:
-        clipped = ratio.clamp(1 - clip_range, 1 + clip_range)
-        surrogate = torch.minimum(surrogate, clipped * advantage)
+        # Where the clipped term is the smaller, it has no gradient anyway.
+        clipped = ratio.detach().clamp(1 - clip_range, 1 + clip_range)
+        surrogate = surrogate.clamp(max=clipped * advantage)
     return surrogate.mean()
 
 

@@ -3,6 +3,8 @@
 `done` marks a step after which the episode does not go on, for whatever reason.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -12,9 +14,13 @@ def discounted_sum(values: Tensor, factors: Tensor) -> Tensor:
     """Solve `out[t] = values[t] + factors[t] * out[t + 1]`, with nothing after the last step."""
     # Each pass doubles the steps that a sum covers, so a long rollout needs only a few.
     sums, factors, span = values.clone(), factors.clone(), 1
+    out: Any
+    weights: Any
+    in_numpy = sums.is_cpu and not sums.requires_grad  # the same memory, but far quicker to slice
+    out, weights = (sums.numpy(), factors.numpy()) if in_numpy else (sums, factors)
     while span < values.shape[-1]:
-        sums[..., :-span] += factors[..., :-span] * sums[..., span:]
-        factors[..., :-span] = factors[..., :-span] * factors[..., span:]
+        out[..., :-span] += weights[..., :-span] * out[..., span:]
+        weights[..., :-span] = weights[..., :-span] * weights[..., span:]
         span *= 2
     return sums
 

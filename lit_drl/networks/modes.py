@@ -22,19 +22,25 @@ def evaluation_mode(network: nn.Module) -> Iterator[None]:
             layer.training = True
 
 
-def run(layer: Any, features: Any) -> Tensor:
-    """`layer(features)`. Calling a small module takes longer than its arithmetic does."""
-    kind = type(layer)
-    is_watched = (
+def is_watched(layer: Any) -> Any:
+    """Whether calling the layer does more than its `forward`."""
+    return (
         layer._forward_hooks
         or layer._forward_pre_hooks
         or layer._backward_hooks
         or layer._backward_pre_hooks
+        or layer._compiled_call_impl
     )
-    if is_watched:
+
+
+def run(layer: Any, features: Any) -> Tensor:
+    """`layer(features)`. Calling a small module takes longer than its arithmetic does."""
+    if is_watched(layer):
         return layer(features)
+    kind = type(layer)
     if kind is nn.Linear:
-        return linear(features, layer.weight, layer.bias)
+        weights = layer._parameters
+        return linear(features, weights["weight"], weights["bias"])
     if kind is nn.Tanh:
         return features.tanh()
     if kind is nn.ReLU:

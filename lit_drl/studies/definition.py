@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,15 @@ class Study:
             [_variant(name, changes, content, path) for name, changes in variants.items()],
             None if threshold is None else checks.number("threshold", threshold),
         )
+
+    def narrowed(self, names: Sequence[str]) -> "Study":
+        wanted = [names] if isinstance(names, str) else names
+        known = [variant.name for variant in self.variants]
+        for name in wanted:
+            if name not in known:
+                hint = did_you_mean(name, known) or f" It has {', '.join(map(repr, known))}."
+                raise ConfigError(f"The study {self.name!r} has no variant {name!r}.{hint}")
+        return replace(self, variants=[each for each in self.variants if each.name in wanted])
 
 
 def _find(name: str) -> Path:

@@ -12,6 +12,10 @@ from lit_drl.tracking import store
 FORMAT_VERSION = 1
 
 
+def run_name(variant: str, seed: int) -> str:
+    return f"{variant}, seed {seed}"
+
+
 @dataclass(frozen=True)
 class Plan:
     """What the report covers. The report's run holds it, so the study's file is not needed."""
@@ -39,7 +43,7 @@ class Records:
         run = self.client.create_run(
             self.experiment_id,
             tags=store.version_tags() | tags,
-            run_name=f"{variant.name}, seed {seed}",
+            run_name=run_name(variant.name, seed),
         )
         return str(run.info.run_id)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lit_drl.studies.records import Plan, Records
+from lit_drl.studies.records import Plan, Records, run_name
 
 DIAGNOSTICS = {
     "loss/total": "Loss",
@@ -69,7 +69,7 @@ def read_results(records: Records, plan: Plan) -> tuple[list[VariantResult], dic
     for name, fingerprint in plan.variants.items():
         variant = VariantResult(name)
         for seed in plan.seeds:
-            run, label = runs.get((fingerprint, seed)), f"{name}, seed {seed}"
+            run, label = runs.get((fingerprint, seed)), run_name(name, seed)
             if run is None:
                 failures[label] = "Not run."
             elif run.info.status != "FINISHED":

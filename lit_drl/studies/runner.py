@@ -2,8 +2,9 @@
 
 import threading
 from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from lit_drl.launch.command_line import Invocation
 from lit_drl.launch.lightning_cli import CLI, lightning_quietened
 from lit_drl.studies.definition import Study, Variant
 from lit_drl.studies.pool import Worker
-from lit_drl.studies.records import Records
+from lit_drl.studies.records import Records, run_name
 from lit_drl.studies.report import write_report
 from lit_drl.tracking import MLflowLogger, store
 from lit_drl.tracking.run_folder import file_name
@@ -45,6 +46,7 @@ def compare(
     study: str | Path,
     *,
     jobs: int = 1,
+    only: Sequence[str] | None = None,
     out: str | Path | None = None,
     tracking_uri: str | None = None,
     report_only: bool = False,
@@ -56,6 +58,7 @@ def compare(
     Args:
         study: A bundled study's name, or a file.
         jobs: Worker processes, which share the cores.
+        only: Names of variants to run now. The report still covers the whole study.
         out: For the runs and the report. Default: runs/<the study's name>.
         tracking_uri: Default: MLFLOW_TRACKING_URI, or sqlite:///mlflow.db.
         report_only: Run nothing. `study` may then be just the name of its MLflow experiment.
@@ -65,16 +68,20 @@ def compare(
         name = Study.read(study).name if Path(study).is_file() else str(study)
         return _report(Records(store.open_store(uri), name, create=False), _folder(out, name))
     definition = Study.read(study)
-    budgets = {variant.name: _check(variant) for variant in definition.variants}
+    chosen = definition if only is None else definition.narrowed(only)
+    budgets = {variant.name: _check(variant) for variant in chosen.variants}
     records = Records(store.open_store(uri), definition.name, create=True)
     folder = _folder(out, definition.name)
     try:
         with FileLock(folder / ".lock", timeout=0):
             records.save_plan(definition)
-            _Runner(definition, records, folder, uri, jobs).run(budgets)
+            _Runner(chosen, records, folder, uri, jobs).run(budgets)
     except Timeout:
         raise ConfigError(f"This study is already running in {folder}. Wait for it.") from None
-    return _report(records, folder)
+    comparison = _report(records, folder)
+    asked = {run_name(variant.name, seed) for variant in chosen.variants for seed in chosen.seeds}
+    failures = {run: reason for run, reason in comparison.failures.items() if run in asked}
+    return replace(comparison, failures=failures)
 
 
 class _Runner:
@@ -147,7 +154,7 @@ class _Runner:
             return
         if error is not None:
             self.records.mark_failed(run_id, error)
-            self.bar.write(f"{job.variant.name}, seed {job.seed} failed: {error}")
+            self.bar.write(f"{run_name(job.variant.name, job.seed)} failed: {error}")
         with self._lock:
             self.over += 1
             self.bar.set_description_str(f"{self.over} of {self.total} runs", refresh=False)

@@ -32,16 +32,23 @@ class FusedAdam(torch.optim.Adam):
         if self._moments is None or any(gradient is None for gradient in gradients):
             self.step()
             if len(self.state) == len(weights):
-                keys = ("exp_avg", "exp_avg_sq", "step")
-                self._moments = [[self.state[weight][key] for weight in weights] for key in keys]
+                self._keep_lists([self.state[weight] for weight in weights])
             return
         first, second, steps = self._moments
-        torch._foreach_add_(steps, 1)
+        self._step_counts.add_(1)
         torch._fused_adam_(
             weights, gradients, first, second, [], steps,
             lr=group["lr"], beta1=group["betas"][0], beta2=group["betas"][1],
             weight_decay=group["weight_decay"], eps=group["eps"], amsgrad=False, maximize=False,
         )  # fmt: skip
+
+    def _keep_lists(self, states: list[dict[str, Tensor]]) -> None:
+        # Each weight's count becomes a view of one tensor, so that one addition serves them all.
+        self._step_counts = torch.stack([state["step"] for state in states])
+        for state, count in zip(states, self._step_counts, strict=True):
+            state["step"] = count
+        keys = ("exp_avg", "exp_avg_sq", "step")
+        self._moments = [[state[key] for state in states] for key in keys]
 
 
 def make_optimizer(
