@@ -17,6 +17,7 @@ class Measurement:
     peak_megabytes: float
     parameters: int
     bare_seconds: float = 0.0  # inside the env, forward, backward and the optimiser
+    warm_up_seconds: float = 0.0
 
     @property
     def rate(self) -> float:

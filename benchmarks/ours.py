@@ -19,6 +19,7 @@ from lit_drl.algorithms.base.optimization import FusedAdam
 from lit_drl.config.recipes import load_recipe
 from lit_drl.envs.gymnasium_simulator import InProcessVectorEnv
 from lit_drl.launch.lightning_cli import quieten_lightning
+from lit_drl.networks.numpy_mlp import NumpyMLP
 from lit_drl.tracking import MLflowLogger, store
 
 quieten_lightning()
@@ -39,6 +40,7 @@ class Stopwatch:
             InProcessVectorEnv: ("step", "reset"),
             AtariVectorEnv: ("step", "reset"),
             torch.nn.Module: ("__call__",),
+            NumpyMLP: ("__call__",),
             torch.autograd: ("backward", "grad"),
             FusedAdam: ("step", "quick_step"),
         }.items():
@@ -83,6 +85,7 @@ def measure(case: Case, threads: int, with_stopwatch: bool = False) -> Measureme
     clock = Clock(case.warm_up, Stopwatch())
     if with_stopwatch:
         clock.stopwatch.install()
+    start = time.perf_counter()
     L.Trainer(
         accelerator="cpu",
         precision=case.precision,
@@ -95,7 +98,8 @@ def measure(case: Case, threads: int, with_stopwatch: bool = False) -> Measureme
     assert clock.started is not None
     seconds, timesteps = time.perf_counter() - clock.started[0], model.timesteps - clock.started[1]
     parameters = sum(weight.numel() for weight in model.network.parameters())
-    return Measurement(timesteps, seconds, peak_megabytes(), parameters, clock.stopwatch.seconds)
+    bare, warm_up = clock.stopwatch.seconds, clock.started[0] - start
+    return Measurement(timesteps, seconds, peak_megabytes(), parameters, bare, warm_up)
 
 
 def measure_recipe(name: str, threads: int, timesteps: int) -> Measurement:

@@ -5,9 +5,10 @@ import os
 from statistics import median
 
 from benchmarks.cases import CASES, Case
-from benchmarks.isolation import Side, spread
+from benchmarks.isolation import Measurement, Side, spread
 from lit_drl.launch.process import fastest_precision
 
+CONTENDER = 0.7  # a thread count slower than this share of the best is not tried again
 HEADER = """\
 | Case | Ours /s | Peer /s | Ratio (range) | Target | Limit | Framework | Threads | Peak MB |
 |---|---|---|---|---|---|---|---|---|"""
@@ -18,15 +19,30 @@ def thread_counts() -> list[int]:
     return sorted({1, min(4, cores), cores})
 
 
+def at_best_threads(
+    case: Case, sides: tuple[Side, Side], repeats: int
+) -> list[tuple[int, list[Measurement]]]:
+    """Each side's fastest thread count, by its median, and its measurements there."""
+    runs: list[dict[int, list[Measurement]]] = [{n: [] for n in thread_counts()} for _ in sides]
+    for _ in range(repeats):
+        for side, own in zip(sides, runs, strict=True):
+            for threads, measurements in own.items():
+                measurements.append(side.call("measure", case, threads))
+            best = max(map(median_rate, own.values()))
+            for threads in [n for n in own if median_rate(own[n]) < CONTENDER * best]:
+                del own[threads]
+    return [max(own.items(), key=lambda item: median_rate(item[1])) for own in runs]
+
+
+def median_rate(measurements: list[Measurement]) -> float:
+    return median(measurement.rate for measurement in measurements)
+
+
 def compare(case: Case, ours: Side, peer: Side, repeats: int) -> str:
-    own_threads, peer_threads = (
-        max(thread_counts(), key=lambda threads: side.call("measure", case, threads).rate)
-        for side in (ours, peer)
+    (own_threads, own_runs), (peer_threads, peer_runs) = at_best_threads(
+        case, (ours, peer), repeats
     )
-    pairs = [
-        (ours.call("measure", case, own_threads), peer.call("measure", case, peer_threads))
-        for _ in range(repeats)
-    ]
+    pairs = list(zip(own_runs, peer_runs, strict=True))
     own, other = pairs[0]
     if own.parameters != other.parameters or own.timesteps != other.timesteps:
         raise SystemExit(f"{case.name} is no fair comparison: {own} against {other}")
@@ -35,7 +51,7 @@ def compare(case: Case, ours: Side, peer: Side, repeats: int) -> str:
     bare_share = watched.bare_seconds / watched.seconds
     cells = [
         case.name,
-        *(f"{median(pair[side].rate for pair in pairs):,.0f}" for side in (0, 1)),
+        *(f"{median_rate(runs):,.0f}" for runs in (own_runs, peer_runs)),
         spread(ratios),
         f"{case.target:g}× {'met' if median(ratios) >= case.target else 'missed'}",
         f"{median(ratios) / bare_share:.2f}×",

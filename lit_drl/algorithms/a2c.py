@@ -17,6 +17,8 @@ class A2C(ActorCritic):
         value_coef: The weight of the critic's loss.
     """
 
+    uses_ratios = False
+
     def __init__(
         self,
         env: Env,

@@ -61,26 +61,25 @@ class InProcessVectorEnv(SyncVectorEnv):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._is_common_case = isinstance(self.single_observation_space, gym.spaces.Box)
-        self._takes_an_int = isinstance(self.single_action_space, gym.spaces.Discrete)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if not self._is_common_case:
             return super().step(actions)
         infos: dict[str, Any] = {}
-        for index, action in enumerate(actions.tolist() if self._takes_an_int else actions):
-            observation, reward, terminated, truncated, info = self.envs[index].step(action)
-            if np.shape(observation) != self.single_observation_space.shape:
+        shape = self.single_observation_space.shape
+        for index, action in enumerate(actions):
+            observation, *outcome, info = self.envs[index].step(action)
+            if getattr(observation, "shape", None) != shape and np.shape(observation) != shape:
                 raise TrainingError(
                     f"The observation has shape {np.shape(observation)} in env {index}, not "
-                    f"{self.single_observation_space.shape}."
+                    f"{shape}."
                 )
             self._observations[index] = self._env_obs[index] = observation
-            self._rewards[index] = reward
-            self._terminations[index], self._truncations[index] = terminated, truncated
+            self._rewards[index], self._terminations[index], self._truncations[index] = outcome
             if info:
                 infos = self._add_info(infos, info, index)
-        outcome = self._rewards.copy(), self._terminations.copy(), self._truncations.copy()
-        return self._observations, *outcome, infos
+        flags = self._terminations.copy(), self._truncations.copy()
+        return self._observations, self._rewards.copy(), *flags, infos
 
 
 def _make_member(source: EnvSource, index: int, actions: ActionLayout, parent: int) -> Member:

@@ -1,7 +1,7 @@
 """The network of the policy-gradient family."""
 
 import math
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from lit_drl.networks.distributions import FORBIDDEN_LOGIT, Distribution, distri
 from lit_drl.networks.encoders import Architecture
 from lit_drl.networks.inputs import EncoderInput
 from lit_drl.networks.modes import in_float32
+from lit_drl.networks.numpy_mlp import NumpyMLP
 from lit_drl.spaces.actions import ActionLayout
 
 Critic = Literal["shared", "separate"]
@@ -30,7 +31,9 @@ class Actor(nn.Module):
         return self.from_features(self.body(inputs), action_mask)
 
     def from_features(self, features: Tensor, action_mask: Tensor | None) -> Tensor:
-        output = in_float32(self.head, features)
+        return self.from_output(in_float32(self.head, features), action_mask)
+
+    def from_output(self, output: Tensor, action_mask: Tensor | None) -> Tensor:
         if self.log_std is not None:
             return torch.cat([output, self.log_std.expand_as(output)], -1)
         return output if action_mask is None else output.masked_fill(~action_mask, FORBIDDEN_LOGIT)
@@ -78,9 +81,39 @@ class ActorCriticNetwork(nn.Module):
         body = self.actor.body if self.critic_body is None else self.critic_body
         return self._value_from(body(self.inputs(observation)))
 
+    def in_numpy(self) -> "NumpyActorCritic | None":
+        """None unless the actor, and the critic if there is one, are small MLPs of their own."""
+        actor = NumpyMLP.of(self.actor.body, self.actor.head, self)
+        if actor is None or self.is_shared:
+            return None
+        if self.critic_body is None or self.value_head is None:
+            return NumpyActorCritic(self, actor, None)
+        return NumpyActorCritic(self, actor, NumpyMLP.of(self.critic_body, self.value_head, self))
+
     def _value_from(self, features: Tensor) -> Tensor:
         assert self.value_head is not None
         return in_float32(self.value_head, features).squeeze(-1)
+
+
+class NumpyActorCritic:
+    """The network's `policy` and `value`, quicker for a few observations, without gradients."""
+
+    def __init__(
+        self, network: ActorCriticNetwork, actor: NumpyMLP, critic: NumpyMLP | None
+    ) -> None:
+        self.network, self.actor, self.critic = network, actor, critic
+        self.inputs, self.from_output = network.inputs.forward, network.actor.from_output
+
+    def policy(self, observation: Tensor, action_mask: Tensor | None) -> Distribution:
+        output = self.actor(cast(Tensor, self.inputs(observation)))
+        if output is None:
+            return self.network.policy(observation, action_mask)
+        return distribution(self.network.actions, self.from_output(output, action_mask))
+
+    def value(self, observation: Tensor) -> Tensor | None:
+        """None if the network itself must give it."""
+        output = self.critic and self.critic(cast(Tensor, self.inputs(observation)))
+        return None if output is None else output.squeeze(-1)
 
 
 @torch.no_grad()

@@ -22,20 +22,18 @@ def evaluation_mode(network: nn.Module) -> Iterator[None]:
             layer.training = True
 
 
-def is_watched(layer: Any) -> Any:
-    """Whether calling the layer does more than its `forward`."""
+def hooks_of(layer: Any) -> tuple[dict[int, Any], ...]:
     return (
-        layer._forward_hooks
-        or layer._forward_pre_hooks
-        or layer._backward_hooks
-        or layer._backward_pre_hooks
-        or layer._compiled_call_impl
+        layer._forward_hooks,
+        layer._forward_pre_hooks,
+        layer._backward_hooks,
+        layer._backward_pre_hooks,
     )
 
 
 def run(layer: Any, features: Any) -> Tensor:
     """`layer(features)`. Calling a small module takes longer than its arithmetic does."""
-    if is_watched(layer):
+    if any(hooks_of(layer)):
         return layer(features)
     kind = type(layer)
     if kind is nn.Linear:

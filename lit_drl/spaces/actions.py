@@ -46,6 +46,10 @@ class ActionLayout:
         return tuple(int(high - low) + 1 for low, high in zip(self.low, self.high, strict=True))
 
     @cached_property
+    def _is_plain_choice(self) -> bool:
+        return (self.kind, self.dtype, self.low) == ("discrete", "int64", (0,))
+
+    @cached_property
     def _bounds(self) -> np.ndarray:
         return np.array([self.low, self.high], dtype=self.dtype)
 
@@ -62,6 +66,8 @@ class ActionLayout:
 
     def decode(self, action: np.ndarray) -> np.ndarray:
         """A batch of a policy's actions as a new batch of the env's, always within bounds."""
+        if self._is_plain_choice:
+            return action.copy()
         if self.kind == "continuous":
             centre, radius = self.centre_and_radius
             action = centre + radius * action

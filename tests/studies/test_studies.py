@@ -61,11 +61,12 @@ def test_a_study_survives_a_dead_worker_skips_what_is_done_and_reruns_what_chang
     mlflow_client, monkeypatch
 ):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
-    Path("study.yaml").write_text(STUDY.replace("[0, 1]", "[0]") + BROKEN)
+    Path("study.yaml").write_text(STUDY.replace("[0, 1]", "[0]") + BROKEN + "  Later: {}\n")
     with pytest.raises(SystemExit, match="1 of the runs did not finish"):
-        main(["compare", "study.yaml"])
+        main(["compare", "study.yaml", "--only", "DQN", "Dies", ODD])
     page = Path("runs/my-study/report/report.html").read_text()
     assert all(text in page for text in ("Dies, seed 0", "ended with code 1", "Too few seeds"))
+    assert all(text in page for text in ("Later, seed 0", "Not run."))
     assert "<script>" not in page + Path("runs/my-study/report/report.md").read_text()
     assert set(os.listdir("runs")) == {"my-study"}
     first = {run.info.run_id: run.info.end_time for run in runs(mlflow_client)}
@@ -128,6 +129,12 @@ def test_every_variant_is_checked_before_the_first_run(addition, message):
     Path("study.yaml").write_text(STUDY + addition)
     with pytest.raises(ConfigError, match=message):
         lit_drl.compare("study.yaml")
+
+
+def test_only_must_name_a_variant():
+    Path("study.yaml").write_text(STUDY)
+    with pytest.raises(ConfigError, match=r"no variant 'DQM'\. Did you mean 'DQN'"):
+        lit_drl.compare("study.yaml", only=["DQM"])
     assert os.listdir() == ["study.yaml"]
 
 

@@ -15,6 +15,8 @@ from lit_drl.functional import returns
 from lit_drl.functional.td import td_target
 from lit_drl.networks.distributions import distribution
 
+FEW_TRANSITIONS = 48  # for so few, valuing every successor costs less than picking some out
+
 
 class ActorCritic(PolicyGradient):
     """A subclass provides `improve`, which gets a flat rollout with its advantages.
@@ -27,6 +29,8 @@ class ActorCritic(PolicyGradient):
         shared_network: Actor and critic share all but their heads. Default: for images and for
             your own encoder.
     """
+
+    uses_ratios = True
 
     def __init__(
         self,
@@ -53,8 +57,9 @@ class ActorCritic(PolicyGradient):
     def improve(self, batch: Minibatch) -> None:
         """All the updates of one iteration.
 
-        The keys: observation, action, advantage, value_target; log_prob and policy (the
-        distribution's parameters) as they were when acting; and action_mask if the env has one.
+        The keys: observation, action, advantage, value_target; policy (the distribution's
+        parameters) and, with `uses_ratios`, log_prob, as they were when acting; and action_mask if
+        the env has one.
         """
 
     def explore(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
@@ -62,7 +67,7 @@ class ActorCritic(PolicyGradient):
         if self.network.is_shared:
             policy, value = self.network(observation, action_mask)
             return {"action": policy.sample(self.rng), "policy": policy.parameters, "value": value}
-        policy = self.network.policy(observation, action_mask)
+        policy = self.acting_policy(observation, action_mask)
         return {"action": policy.sample(self.rng), "policy": policy.parameters}
 
     def learn(self, batch: TensorDict) -> None:
@@ -74,7 +79,9 @@ class ActorCritic(PolicyGradient):
         kept = ("observation", "action", "policy", "action_mask")
         flat = {key: rollout[key].flatten(0, 1) for key in kept if key in rollout}
         flat["advantage"], flat["value_target"] = advantage.flatten(), (advantage + value).flatten()
-        flat["log_prob"] = distribution(self.spaces.action, flat["policy"]).log_prob(flat["action"])
+        if self.uses_ratios:
+            acted = distribution(self.spaces.action, flat["policy"])
+            flat["log_prob"] = acted.log_prob(flat["action"])
         if self.wants_diagnostics:
             fit = returns.explained_variance(value.flatten(), flat["value_target"])
             self.record("critic/explained_variance", fit)
@@ -88,6 +95,10 @@ class ActorCritic(PolicyGradient):
     def _values(self, rollout: Minibatch) -> tuple[Tensor, Tensor]:
         """Of each observation and of its true successor, shape [envs, steps]."""
         shape = rollout["done"].shape
+        if "value" not in rollout and shape.numel() <= FEW_TRANSITIONS and self._in_numpy:
+            pairs = torch.cat([rollout["observation"], rollout["next_observation"]])
+            value, next_value = self.estimate_values(pairs.flatten(0, 1)).view(2, *shape).unbind()
+            return value, next_value
         # Most successors are the next step's observation. The rest need a pass of their own.
         apart = rollout["done"] & ~rollout["terminated"]
         apart[:, -1] = True

@@ -190,7 +190,7 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         yield
 
     def collect_step(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
-        device = self.device
+        device = self._device
         if device.type == "cpu":
             return self.explore(observation, action_mask)
         mask = None if action_mask is None else action_mask.to(device)

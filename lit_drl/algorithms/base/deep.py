@@ -14,7 +14,7 @@ from lit_drl import checks
 from lit_drl.algorithms.base.algorithm import Algorithm
 from lit_drl.algorithms.base.optimization import (
     OPTIMIZERS,
-    clip_gradients,
+    GradientClipper,
     lightning_has_a_part_in_updates,
     make_optimizer,
 )
@@ -138,6 +138,8 @@ class DeepAlgorithm(Algorithm):
         super().on_train_start()
         self._optimizer: Any = cast(Any, self.optimizers())
         self._optimized = self.optimized_parameters()
+        limit = self.max_grad_norm
+        self._clip = None if limit is None else GradientClipper(self._optimized, limit)
         self._quick_step: Callable[[], Any] | None = None
         if not lightning_has_a_part_in_updates(self, DeepAlgorithm):
             plain = self._optimizer.optimizer
@@ -171,8 +173,8 @@ class DeepAlgorithm(Algorithm):
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         # Here, 16-mixed has already unscaled the gradients.
-        if self.max_grad_norm is not None:
-            clip_gradients(self._optimized, self.max_grad_norm)
+        if self._clip is not None:
+            self._clip()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_optimizer": None, "_quick_step": None}

@@ -34,7 +34,7 @@ def epsilon_greedy(
     rng: np.random.Generator,
 ) -> Tensor:
     explores = rng.random(len(greedy)) < epsilon
-    if not explores.any():
+    if not np.count_nonzero(explores):
         return greedy
     random = random_action(len(greedy), actions, action_mask, rng)
     return torch.from_numpy(np.where(explores, random, greedy.numpy(force=True)))

@@ -11,6 +11,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+_WORTH_JOINING = 20_000  # so few gradients are quicker to copy into one tensor than to visit
 _UPDATE_HOOKS = ("on_before_backward", "on_after_backward", "on_before_optimizer_step")
 
 
@@ -86,11 +87,20 @@ def lightning_has_a_part_in_updates(module: L.LightningModule, base: type) -> bo
     )
 
 
-@torch.no_grad()
-def clip_gradients(parameters: list[nn.Parameter], max_norm: float) -> None:
+class GradientClipper:
     """As torch's clip_grad_norm_, without sorting the gradients by device each time."""
-    gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
-    norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
-    if norm.is_cpu and float(norm) <= max_norm:  # a GPU must not be made to wait for the answer
-        return
-    torch._foreach_mul_(gradients, (max_norm / (norm + 1e-6)).clamp_(max=1.0))
+
+    def __init__(self, parameters: list[nn.Parameter], max_norm: float) -> None:
+        self.parameters, self.max_norm = parameters, max_norm
+        self._joins = sum(weight.numel() for weight in parameters) <= _WORTH_JOINING
+
+    def __call__(self) -> None:
+        gradients = [grad for weight in self.parameters if (grad := weight.grad) is not None]
+        if self._joins:
+            norm = torch.linalg.vector_norm(torch._utils._flatten_dense_tensors(gradients))
+        else:
+            norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
+        # A GPU must not be made to wait for the answer.
+        if not norm.is_cpu or float(norm) > self.max_norm:
+            scale = norm.add_(1e-6).reciprocal_().mul_(self.max_norm)
+            torch._foreach_mul_(gradients, scale if norm.is_cpu else scale.clamp_(max=1.0))

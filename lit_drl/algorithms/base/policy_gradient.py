@@ -12,7 +12,7 @@ from lit_drl.algorithms.base.deep import DeepAlgorithm
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
 from lit_drl.functional.schedules import Scheduled
-from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic
+from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic, NumpyActorCritic
 from lit_drl.networks.distributions import Distribution
 from lit_drl.networks.normalization import RunningMoments
 
@@ -31,6 +31,7 @@ class PolicyGradient(DeepAlgorithm):
     """
 
     mlp_sizes, mlp_activation = (64, 64), "tanh"
+    _in_numpy: NumpyActorCritic | None = None
 
     def __init__(
         self,
@@ -115,7 +116,20 @@ class PolicyGradient(DeepAlgorithm):
         loss, bonus = policy_loss.add(value_loss, alpha=value_coef), self.entropy_bonus(policy)
         return loss - bonus if isinstance(bonus, Tensor) else loss
 
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        is_float32 = self.trainer.precision == "32-true"
+        self._in_numpy = self.network.in_numpy() if is_float32 else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_in_numpy": None}
+
+    def acting_policy(self, observation: Tensor, action_mask: Tensor | None) -> Distribution:
+        return (self._in_numpy or self.network).policy(observation, action_mask)
+
     def estimate_values(self, observations: Tensor) -> Tensor:
+        if self._in_numpy and (values := self._in_numpy.value(observations)) is not None:
+            return values
         size = max(1, EVALUATION_PASS_BYTES // self.spaces.observation.nbytes)
         with self.acting(), torch.no_grad():
             return (
