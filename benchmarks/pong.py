@@ -3,59 +3,66 @@
 import argparse
 import os
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from statistics import median
-from typing import Any
 
 from benchmarks.cases import CASES
 from benchmarks.isolation import Side
-from benchmarks.learning import Validations, from_recipe, quiet_trainer
-from lit_drl import tune_process
-from lit_drl.launch.lightning_cli import quieten_lightning
-from lit_drl.launch.process import fastest_precision
-from lit_drl.tracking import MLflowLogger, RunFolder
+from benchmarks.learning import quiet_trainer
+from lit_drl.config.recipes import load_recipe, with_override
+from lit_drl.launch.command_line import Invocation
+from lit_drl.launch.lightning_cli import CLI, quieten_lightning
 
 GOAL, PEER_TIMESTEPS = 18, 100_000
+HEADER = """\
+| Seed | Timesteps | Seconds | Of them training | Its 10 games, played whole | 10 other games |
+|---|---|---|---|---|---|"""
 
 
-class StopAtGoal(Validations):
-    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
-        super().on_validation_end(trainer, pl_module)
-        trainer.should_stop |= self.first_to_reach(GOAL) is not None
+@dataclass(frozen=True)
+class Attempt:
+    timesteps: int
+    seconds: float  # with set-up, validation and checkpoints
+    training_seconds: float
+    whole_games: float
+    other_games: float
 
 
-def solve(seed: int) -> tuple[int | None, float, float]:
-    """The timesteps to the goal, and the wall-clock seconds: with and without validation."""
+def solve(seed: int) -> Attempt:
+    """Run the recipe as the command line does, until it stops itself."""
     quieten_lightning()
-    start, validations = time.perf_counter(), StopAtGoal()
-    model = from_recipe("pong/fast", seed=seed)
-    tune_process(model)
-    quiet_trainer(
-        precision=fastest_precision("cpu"),
-        logger=MLflowLogger(run_name=f"pong/fast, seed {seed}"),
-        callbacks=[validations, RunFolder(name=f"pong-fast-{seed}")],
-        enable_checkpointing=True,
-    ).fit(model)
-    curve = ", ".join(f"{t // 1000}k {score:.1f}" for t, score in validations.returns.items())
-    print(f"seed {seed}: {curve}", flush=True)
-    return validations.first_to_reach(GOAL), time.perf_counter() - start, model.metrics.seconds
+    start = time.perf_counter()
+    config = with_override(load_recipe("pong/fast"), "model.seed", seed)
+    cli = CLI("fit", Invocation(config), quiet=True)
+    cli.run()
+    seconds, model = time.perf_counter() - start, cli.model
+    # The recipe cuts long games short. Its last validation is played again without that.
+    model.eval_max_steps = None
+    judge = quiet_trainer(precision=cli.trainer.precision)
+    whole = judge.validate(model, verbose=False)[0]["val/return"]
+    other = judge.test(model, verbose=False)[0]["test/return"]
+    return Attempt(model.timesteps, seconds, model.metrics.seconds, whole, other)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     seeds = parser.parse_args().seeds
-    ours, results = Side("benchmarks.pong"), []
+    ours, times = Side("benchmarks.pong"), []
+    print(HEADER, flush=True)
     for seed in seeds:
-        timesteps, seconds, training = ours.call("solve", seed)
-        results.append(seconds if timesteps else float("inf"))
-        reached = f"+{GOAL} at {timesteps:,} timesteps" if timesteps else f"never +{GOAL}"
-        print(f"seed {seed}: {reached}, in {seconds:.0f} s ({training:.0f} s training)", flush=True)
+        run = ours.call("solve", seed)
+        times.append(run.seconds if run.whole_games >= GOAL else float("inf"))
+        print(
+            f"| {seed} | {run.timesteps:,} | {run.seconds:.0f} | {run.training_seconds:.0f} "
+            f"| {run.whole_games:+.1f} | {run.other_games:+.1f} |",
+            flush=True,
+        )
     case = replace(CASES["pong-ppo"], warm_up=0, timesteps=PEER_TIMESTEPS)
     peer = Side("benchmarks.peer").call("measure", case, os.cpu_count())
     peer_seconds = PEER_TIMESTEPS / peer.rate
-    print(f"Stable-Baselines3 PPO: {PEER_TIMESTEPS:,} timesteps in {peer_seconds:.0f} s")
-    print(f"Our median over the peer's: {median(results) / peer_seconds:.2f} (target: 1 or less)")
+    print(f"\nStable-Baselines3 PPO: {PEER_TIMESTEPS:,} timesteps in {peer_seconds:.0f} s")
+    print(f"Our median over the peer's: {median(times) / peer_seconds:.2f} (target: 1 or less)")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ model:
     prioritized: true
     priority_alpha: 0.5
     priority_beta: 0.4
+    eval_max_steps: 3000  # a game won by 18 is shorter
 trainer:
   callbacks:
     - class_path: EarlyStopping
