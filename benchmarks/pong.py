@@ -33,7 +33,9 @@ def solve(seed: int) -> Attempt:
     quieten_lightning()
     start = time.perf_counter()
     config = with_override(load_recipe("pong/fast"), "model.seed", seed)
-    cli = CLI("fit", Invocation(config), quiet=True)
+    cli = CLI(
+        "fit", Invocation(with_override(config, "run.name", f"pong/fast, seed {seed}")), quiet=True
+    )
     cli.run()
     seconds, model = time.perf_counter() - start, cli.model
     # The recipe cuts long games short. Its last validation is played again without that.

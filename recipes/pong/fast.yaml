@@ -8,8 +8,14 @@ model:
     prioritized: true
     priority_alpha: 0.5
     priority_beta: 0.4
-    eval_max_steps: 3000  # a game won by 18 is shorter
+    eval_max_steps: 2500  # a game won by 18 is shorter
+    eval_from_return: 10  # ten games cost as much as 10,000 timesteps of training
 trainer:
   callbacks:
     - class_path: EarlyStopping
-      init_args: {monitor: val/return, mode: max, stopping_threshold: 17.99, patience: 100}
+      init_args:
+        monitor: val/return
+        mode: max
+        stopping_threshold: 17.99
+        patience: 100
+        strict: false

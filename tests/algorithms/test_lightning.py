@@ -175,3 +175,19 @@ def test_importing_the_modules_leaves_the_process_alone():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(("score", "validated_at"), [(5, [96, 192, 256]), (501, [256])])
+def test_validation_waits_for_a_training_score_but_not_past_the_budget(score, validated_at):
+    class Seen(L.Callback):
+        def __init__(self):
+            self.timesteps = []
+
+        def on_validation_end(self, trainer, module):
+            if "val/return" in trainer.callback_metrics:
+                self.timesteps.append(module.timesteps)
+
+    seen = Seen()
+    model = fit(small("A2C", eval_episodes=1, eval_from_return=score), callbacks=[seen])
+    assert seen.timesteps == validated_at
+    assert_same_weights(model, fit(small("A2C")))

@@ -67,6 +67,7 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         seed: Decides the weights, the envs and every draw. Default: drawn from torch.
         eval_episodes: Greedy episodes in each validation. 0 turns validation off.
         eval_max_steps: Cuts off an evaluation episode. Default: the env's limit, or 10,000.
+        eval_from_return: Skip validation until a training episode scores this, or the budget ends.
     """
 
     rollout_length: int
@@ -88,6 +89,7 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         seed: int | None = None,
         eval_episodes: int = 10,
         eval_max_steps: int | None = None,
+        eval_from_return: float | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -102,6 +104,11 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         self.eval_episodes = checks.count("eval_episodes", eval_episodes, 0)
         self.eval_max_steps = (
             None if eval_max_steps is None else checks.count("eval_max_steps", eval_max_steps)
+        )
+        self.eval_from_return = (
+            None
+            if eval_from_return is None
+            else checks.number("eval_from_return", eval_from_return)
         )
         self.source = EnvSource(
             env, env_kwargs or {}, wrappers or (), checks.flag("subprocess_envs", subprocess_envs)
@@ -295,9 +302,17 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
         return range(1)
 
     def validation_step(self, batch: int, batch_idx: int) -> None:
-        if not self.trainer.sanity_checking:
+        if not (self.trainer.sanity_checking or self._is_too_early_to_validate()):
             self._evaluate("val", Stream.VALIDATION_ENVS)
-            self.metrics.start_clock()
+        self.metrics.start_clock()
+
+    def _is_too_early_to_validate(self) -> bool:
+        return (
+            self.eval_from_return is not None
+            and self.trainer.state.fn == "fit"
+            and self.metrics.best_score < self.eval_from_return
+            and self.timesteps < self.total_timesteps
+        )
 
     def test_step(self, batch: int, batch_idx: int) -> None:
         self._evaluate("test", Stream.TEST_ENVS)
