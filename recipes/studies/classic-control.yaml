@@ -1,7 +1,8 @@
 description: Our recipes on CartPole, Acrobot and Pendulum
 name: classic-control
 seeds: [0, 1, 2]
-overrides: {model.eval_episodes: 20}
+# One long validation, at the end: no training episode scores enough to start them sooner.
+overrides: {model.eval_episodes: 100, model.eval_from_return: 1e9}
 variants:
   DQN on CartPole: {recipe: cartpole/dqn}
   QR-DQN on CartPole: {recipe: cartpole/qrdqn}
@@ -15,4 +16,4 @@ variants:
   TRPO on Acrobot: {recipe: acrobot/trpo}
   A2C on Pendulum: {recipe: pendulum/a2c}
   PPO on Pendulum: {recipe: pendulum/ppo}
-  TRPO on Pendulum: {recipe: pendulum/trpo}
+  TRPO on Pendulum: {recipe: pendulum/trpo, model.total_timesteps: 98_304}
