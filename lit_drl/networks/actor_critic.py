@@ -112,7 +112,7 @@ class NumpyActorCritic:
 
     def value(self, observation: Tensor) -> Tensor | None:
         """None if the network itself must give it."""
-        output = self.critic and self.critic(cast(Tensor, self.inputs(observation)))
+        output = self.critic(cast(Tensor, self.inputs(observation))) if self.critic else None
         return None if output is None else output.squeeze(-1)
 
 
