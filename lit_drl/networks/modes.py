@@ -37,8 +37,7 @@ def run(layer: Any, features: Any) -> Tensor:
         return layer(features)
     kind = type(layer)
     if kind is nn.Linear:
-        weights = layer._parameters
-        return linear(features, weights["weight"], weights["bias"])
+        return linear(features, layer.weight, layer.bias)
     if kind is nn.Tanh:
         return features.tanh()
     if kind is nn.ReLU:
