@@ -16,6 +16,7 @@ from lit_drl.studies.statistics import bootstrap_interval, interquartile_mean
 
 MOST_IN_ONE_PANEL = 6
 POINTS = 50
+WIDEST_LINEAR_SPREAD = 10  # past this ratio of lengths, a linear axis would crush the short curves
 GetCurve = Callable[[RunResult], Curve]
 
 
@@ -43,9 +44,15 @@ def curves(
             for x, middle, _, _ in bands if alike else ():
                 axes.plot(x, middle, color="0.88", linewidth=0.7, zorder=0)
             _draw(axes, band, colormaps["tab10"](0))
-            axes.set_title(_text(variant.name, 28), fontsize=9)
+            axes.set_title(_text(variant.name, 24), fontsize=9)
         for axes in grid[len(variants) :]:
             axes.remove()
+    lengths = [x[-1] for x, *_ in bands]
+    if alike and max(lengths) > WIDEST_LINEAR_SPREAD * min(lengths):
+        x_label += " (logarithmic)"
+        for axes in figure.axes:
+            axes.set_xscale("log")
+            axes.xaxis.set_major_formatter("{x:g}")
     figure.supxlabel(x_label, fontsize=10)
     figure.supylabel(y_label, fontsize=10)
     return figure

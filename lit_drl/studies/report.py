@@ -49,7 +49,7 @@ def write_report(records: Records, folder: Path) -> dict[str, str]:
     seeds = ", ".join(map(str, plan.seeds))
     document.paragraph(f"{total - len(failures)} of {total} runs finished. Seeds: {seeds}.")
     if failures:
-        document.table(["Run", "Why it is missing"], list(map(list, failures.items())), prose=True)
+        document.table(["Runs", "Why they are missing"], _by_reason(failures), prose=True)
     by_env: dict[str, list[VariantResult]] = {}
     for variant in variants:  # returns from different envs cannot be compared
         by_env.setdefault(variant.runs[0].params.get("env", "env"), []).append(variant)
@@ -73,6 +73,13 @@ def write_report(records: Records, folder: Path) -> dict[str, str]:
     runs_header = ["variant", "seed", "final_return", "timesteps_per_second"]
     _write_csv(folder / "runs.csv", runs_header, runs)
     return failures
+
+
+def _by_reason(failures: dict[str, str]) -> list[list[str]]:
+    runs: dict[str, list[str]] = {}
+    for run, reason in failures.items():
+        runs.setdefault(reason, []).append(run)
+    return [["; ".join(names), reason] for reason, names in runs.items()]
 
 
 def _summary(variant: VariantResult, threshold: float | None) -> dict[str, Any]:

@@ -9,6 +9,9 @@ from lit_drl.studies.records import Plan, Records, run_name
 
 DIAGNOSTICS = {
     "loss/total": "Loss",
+    "loss/policy": "Actor's loss",
+    "loss/value": "Critic's loss",
+    "loss/entropy": "Entropy loss",
     "noise/magnitude": "Mean noise magnitude",
     "replay/median_weight": "Median importance weight",
 }

@@ -1,6 +1,7 @@
 description: The paper's six algorithms in the fast Pong setting, 300,000 timesteps each
 name: pong
-seeds: [0, 1, 2]
+seeds: [0]
+overrides: {model.eval_from_return: 15}
 threshold: 18
 variants:
   DQN: {recipe: pong/fast-dqn}

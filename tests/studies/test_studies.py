@@ -14,8 +14,9 @@ from lit_drl.algorithms import BUILT_IN
 from lit_drl.cli.main import main
 from lit_drl.config.recipes import study_names
 from lit_drl.errors import ConfigError
-from lit_drl.studies import statistics
+from lit_drl.studies import plots, statistics
 from lit_drl.studies.definition import Study
+from lit_drl.studies.results import RunResult, VariantResult
 from tests.helpers import assert_same_weights, exit_code, fit, start_cli, wait_until
 
 ODD = "=<script>$\\frac$|../x"
@@ -52,6 +53,16 @@ def test_the_bootstrap_interval_agrees_with_scipy():
     )
 
 
+@pytest.mark.parametrize(("longest", "scale"), [(5, "linear"), (50, "log")])
+def test_curves_of_very_different_lengths_get_a_logarithmic_axis(longest, scale):
+    def variant(seconds):
+        curve = np.linspace(0.1, 1, 10) * seconds, np.arange(10.0)
+        return VariantResult(f"{seconds} s", [RunResult(0, {}, {}, {"return": curve})])
+
+    figure = plots.curves([variant(1), variant(longest)], lambda run: run.curves["return"], "", "")
+    assert figure.axes[0].get_xscale() == scale
+
+
 def runs(client):
     experiment = client.get_experiment_by_name("my study").experiment_id
     return client.search_runs([experiment], "tags.variant != ''")
@@ -67,6 +78,7 @@ def test_a_study_survives_a_dead_worker_skips_what_is_done_and_reruns_what_chang
     page = Path("runs/my-study/report/report.html").read_text()
     assert all(text in page for text in ("Dies, seed 0", "ended with code 1", "Too few seeds"))
     assert all(text in page for text in ("Later, seed 0", "Not run."))
+    assert all(f'alt="{figure}"' in page for figure in ("Loss", "Entropy loss"))
     assert "<script>" not in page + Path("runs/my-study/report/report.md").read_text()
     assert set(os.listdir("runs")) == {"my-study"}
     first = {run.info.run_id: run.info.end_time for run in runs(mlflow_client)}
