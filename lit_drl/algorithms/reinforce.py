@@ -13,6 +13,7 @@ from lit_drl.data.rollouts import EpisodeLoader
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env
 from lit_drl.functional import returns
+from lit_drl.functional.arrays import to_numpy, to_tensor
 from lit_drl.functional.policy import optimal_baseline_terms
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.networks.scores import squared_scores
@@ -95,15 +96,16 @@ class REINFORCE(PolicyGradient):
             self.record("critic/explained_variance", fit)
 
     def _steps_of_whole_episodes(self, batch: TensorDict) -> Minibatch:
-        reward, done, counted = batch["reward"].clone(), batch["done"], batch["counted"]
-        cut_off = done & ~batch["terminated"] & counted
+        done, counted = batch["done"], batch["counted"]
+        reward, cut_off = to_numpy(batch["reward"]).copy(), done & ~batch["terminated"] & counted
         if self.baseline == "value" and cut_off.any():
-            reward[cut_off] += self.gamma * self.estimate_values(batch["next_observation"][cut_off])
+            remainder = self.estimate_values(batch["next_observation"][cut_off])
+            reward[to_numpy(cut_off)] += self.gamma * remainder
         decay = self.gamma if self.discount_weights else 1.0
         steps = {
             key: batch[key] for key in ("observation", "action", "action_mask") if key in batch
         }
-        steps["return"] = returns.gae(reward, done, self.gamma, 1.0)
+        steps["return"] = to_tensor(returns.gae(reward, to_numpy(done), self.gamma, 1.0), like=done)
         steps["weight"] = decay ** returns.steps_into_episode(done)
         return {key: value[counted] for key, value in steps.items()}
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+import torch
 from tensordict import TensorDict
 from torchrl.data import ReplayBuffer, RoundRobinWriter
 
@@ -41,13 +42,8 @@ class ReplayLoader(RolloutLoader):
         )
 
     def next_batch(self) -> TensorDict:
-        rollout = super().next_batch()
-        self.buffer.extend(
-            {
-                key: value.numpy().swapaxes(0, 1).reshape(-1, *value.shape[2:])
-                for key, value in rollout.items()
-            }
-        )
+        steps = self.collect()
+        self.buffer.extend({key: torch.cat(steps.column(key)).numpy() for key in steps[0]})
         stored = self.storage.rows_written * self.storage.num_envs
         if stored < self.learning_starts or not len(self.storage):
             return TensorDict({}, [0])

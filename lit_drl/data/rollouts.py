@@ -26,6 +26,21 @@ class Agent(Protocol):
         """The "action" for each env, and whatever else the rollout should keep."""
 
 
+class Steps(list[dict[str, Tensor]]):
+    """Takes a collector's steps as a buffer would. Its own stacking of them is slower."""
+
+    def add(self, step: TensorDict) -> None:
+        self.append(unchecked.entries(step))
+
+    def column(self, key: str) -> list[Tensor]:
+        return [step[key] for step in self]
+
+    def stacked(self) -> TensorDict:
+        """Of shape [envs, steps]."""
+        columns = {key: torch.stack(self.column(key), 1) for key in self[0]}
+        return unchecked.new(columns, columns["done"].shape)
+
+
 class RolloutLoader:
     """Yields TensorDicts of shape [envs, rollout_length], each collected when it is asked for.
 
@@ -39,6 +54,7 @@ class RolloutLoader:
         self.epoch_is_over = False
         self.timesteps_collected = 0  # by this rank, for the latest batch
         self.collector: Collector | None = None
+        self._steps = Steps()
 
     def __len__(self) -> int:
         return self.iterations_per_epoch
@@ -54,10 +70,14 @@ class RolloutLoader:
             yield batch
 
     def next_batch(self) -> TensorDict:
+        return self.collect().stacked()
+
+    def collect(self) -> Steps:
+        """One rollout, which the next overwrites."""
         with self.agent.acting():
-            rollout = self._rollout()
+            steps = self._rollout()
         self.timesteps_collected = self.simulator.num_envs * self.rollout_length
-        return rollout
+        return steps
 
     def open(self) -> bool:
         """Build the envs and the collector. False if episodes in progress were lost."""
@@ -68,7 +88,8 @@ class RolloutLoader:
             frames_per_batch=self.simulator.num_envs * self.rollout_length,
             trust_policy=True,
             track_traj_ids=False,
-            use_buffers=False,
+            replay_buffer=self._steps,
+            extend_buffer=False,
             auto_register_policy_transforms=False,
         )
         return restored
@@ -86,9 +107,11 @@ class RolloutLoader:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         pass
 
-    def _rollout(self) -> TensorDict:
+    def _rollout(self) -> Steps:
         assert self.collector is not None
-        return self.collector.rollout()
+        self._steps.clear()
+        self.collector.rollout()
+        return self._steps
 
 
 class EpisodeLoader(RolloutLoader):
@@ -104,15 +127,14 @@ class EpisodeLoader(RolloutLoader):
 
     def next_batch(self) -> TensorDict:
         simulator = self.simulator
-        steps, counted, episodes = [], [], []
-        played = torch.zeros(simulator.num_envs, 1, dtype=torch.int64)
+        steps, episodes = Steps(), []
+        played = torch.zeros(simulator.num_envs, dtype=torch.int64)
         earlier = simulator.finished
         with self.agent.acting():
             while (wanted := played < self.episodes_per_env).any():
                 simulator.finished = []
-                step = self._rollout()
-                steps.append(step)
-                counted.append(wanted)
+                (step,) = self._rollout()
+                steps.append(step | {"counted": wanted})
                 if simulator.finished:
                     restarted = step.get("restarted", step["done"])
                     kept = zip(simulator.finished, wanted[restarted], strict=True)
@@ -128,11 +150,8 @@ class EpisodeLoader(RolloutLoader):
             assert self.collector is not None
             simulator.restart()
             self.collector.reset()
-        columns = {key: torch.cat([step.get(key) for step in steps], 1) for key in step.keys()}  # noqa: SIM118
         self.timesteps_collected = simulator.num_envs * len(steps)
-        return TensorDict(
-            columns | {"counted": torch.cat(counted, 1)}, [simulator.num_envs, len(steps)]
-        )
+        return steps.stacked()
 
 
 def _as_policy(agent: Agent) -> Callable[[TensorDict], TensorDict]:

@@ -8,6 +8,7 @@ import torch
 from tensordict import TensorDict
 from torchrl.data import Storage
 
+from lit_drl.envs import unchecked
 from lit_drl.spaces.description import Spaces
 
 Columns = dict[str, np.ndarray]
@@ -121,7 +122,8 @@ class TransitionStorage(Storage):
         }
         if "next_action_mask" in columns:
             arrays["next_action_mask"] = columns["next_action_mask"][last]
-        return TensorDict({key: torch.from_numpy(x) for key, x in arrays.items()}, [len(first)])
+        tensors = {key: torch.from_numpy(x) for key, x in arrays.items()}
+        return unchecked.new(tensors, torch.Size(first.shape))
 
     def _observations(self, index: np.ndarray, is_next: bool) -> np.ndarray:
         frames, restarted = self.columns["frame"], self.columns["restarted"]

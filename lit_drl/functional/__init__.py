@@ -1,1 +1,1 @@
-"""The maths: pure tensor functions that know nothing of Lightning, envs or networks."""
+"""The maths: pure functions that know nothing of Lightning, envs or networks."""

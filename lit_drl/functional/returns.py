@@ -1,47 +1,41 @@
-"""Returns and advantages. Time is the last axis: every tensor has shape [..., time].
+"""Returns and advantages. Time is the last axis: every array has shape [..., time].
 
-`done` marks a step after which the episode does not go on, for whatever reason.
+`done` marks a step after which the episode does not go on, for whatever reason. Advantages need no
+gradient and have few numbers, so they are worked out in NumPy, whose calls cost less than torch's.
 """
 
-from typing import Any
-
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 
-def discounted_sum(values: Tensor, factors: Tensor) -> Tensor:
-    """Solve `out[t] = values[t] + factors[t] * out[t + 1]`, with nothing after the last step."""
-    # Each pass doubles the steps that a sum covers, so a long rollout needs only a few.
-    sums, factors, span = values.clone(), factors.clone(), 1
-    out: Any
-    weights: Any
-    in_numpy = sums.is_cpu and not sums.requires_grad  # the same memory, but far quicker to slice
-    out, weights = (sums.numpy(), factors.numpy()) if in_numpy else (sums, factors)
-    while span < values.shape[-1]:
-        out[..., :-span] += weights[..., :-span] * out[..., span:]
-        weights[..., :-span] = weights[..., :-span] * weights[..., span:]
-        span *= 2
-    return sums
-
-
-def gae(td_error: Tensor, done: Tensor, gamma: float, gae_lambda: float) -> Tensor:
+def gae(td_error: np.ndarray, done: np.ndarray, gamma: float, gae_lambda: float) -> np.ndarray:
     """Generalised advantage estimates, from one-step TD errors."""
-    return discounted_sum(td_error, ~done * td_error.new_tensor(gamma * gae_lambda))
+    # Solves A[t] = δ[t] + decay[t] * A[t + 1]. Each pass doubles the steps that a sum covers.
+    advantage, decay, span = td_error.copy(), ~done * td_error.dtype.type(gamma * gae_lambda), 1
+    while span < td_error.shape[-1]:
+        advantage[..., :-span] += decay[..., :-span] * advantage[..., span:]
+        decay[..., :-span] = decay[..., :-span] * decay[..., span:]
+        span *= 2
+    return advantage
 
 
-def normalized_gae(td_error: Tensor, done: Tensor, gamma: float, gae_lambda: float) -> Tensor:
+def normalized_gae(
+    td_error: np.ndarray, done: np.ndarray, gamma: float, gae_lambda: float
+) -> np.ndarray:
     """The paper's truncated GAE: the λ-weighted mean of the n-step advantages at hand."""
-    total_weight = gae(torch.ones_like(td_error), done, 1.0, gae_lambda)
+    total_weight = gae(np.ones_like(td_error), done, 1.0, gae_lambda)
     return gae(total_weight * td_error, done, gamma, gae_lambda) / total_weight
 
 
-def n_step_advantage(td_error: Tensor, done: Tensor, gamma: float, n_step: int) -> Tensor:
+def n_step_advantage(
+    td_error: np.ndarray, done: np.ndarray, gamma: float, n_step: int
+) -> np.ndarray:
     """Advantages over `n_step` steps, or as many as the episode and the rollout still have."""
-    factors = ~done * td_error.new_tensor(gamma)
-    advantage = td_error
+    advantage, decay = td_error.copy(), ~done * td_error.dtype.type(gamma)
     for _ in range(min(n_step, td_error.shape[-1]) - 1):
-        advantage = td_error + factors * pad(advantage[..., 1:], (0, 1))
+        advantage[..., :-1] = td_error[..., :-1] + decay[..., :-1] * advantage[..., 1:]
     return advantage
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Literal, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -83,8 +84,8 @@ class ActorCriticNetwork(nn.Module):
 
     def in_numpy(self) -> "NumpyActorCritic | None":
         """None unless the actor, and the critic if there is one, are small MLPs of their own."""
-        actor = NumpyMLP.of(self.actor.body, self.actor.head, self)
-        if actor is None or self.is_shared:
+        actor = None if self.is_shared else NumpyMLP.of(self.actor.body, self.actor.head, self)
+        if actor is None:
             return None
         if self.critic_body is None or self.value_head is None:
             return NumpyActorCritic(self, actor, None)
@@ -108,12 +109,13 @@ class NumpyActorCritic:
         output = self.actor(cast(Tensor, self.inputs(observation)))
         if output is None:
             return self.network.policy(observation, action_mask)
-        return distribution(self.network.actions, self.from_output(output, action_mask))
+        parameters = self.from_output(torch.from_numpy(output), action_mask)
+        return distribution(self.network.actions, parameters)
 
-    def value(self, observation: Tensor) -> Tensor | None:
+    def value(self, observation: Tensor) -> np.ndarray | None:
         """None if the network itself must give it."""
         output = self.critic(cast(Tensor, self.inputs(observation))) if self.critic else None
-        return None if output is None else output.squeeze(-1)
+        return None if output is None else output[:, 0]
 
 
 @torch.no_grad()

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lit_drl.functional.arrays import to_numpy, to_tensor
 from lit_drl.functional.td import of_action
 from lit_drl.spaces.actions import ActionLayout
 
@@ -119,8 +120,8 @@ class Gaussian(Distribution):
         return self.mean
 
     def sample(self, rng: np.random.Generator) -> Tensor:
-        noise = torch.from_numpy(rng.standard_normal(self.mean.shape, dtype=np.float32))
-        return torch.addcmul(self.mean, self.log_std.exp(), noise.to(self.mean.device))
+        noise = rng.standard_normal(self.mean.shape, dtype=np.float32)
+        return torch.addcmul(self.mean, self.log_std.exp(), to_tensor(noise, like=self.mean))
 
     def log_prob(self, action: Tensor) -> Tensor:
         deviation = (action - self.mean) / self.log_std.exp()
@@ -140,11 +141,6 @@ class Gaussian(Distribution):
         diagonal = torch.cat([(-log_std).exp(), torch.full_like(log_std, math.sqrt(2))], -1)
         for one_hot in torch.eye(diagonal.shape[1], device=diagonal.device):
             yield diagonal * one_hot
-
-
-def to_numpy(tensor: Tensor) -> np.ndarray:
-    # `force` costs several times as much, even where there is nothing to do.
-    return tensor.numpy(force=not tensor.is_cpu or tensor.requires_grad)
 
 
 def distribution(layout: ActionLayout, parameters: Tensor) -> Distribution:

@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from lit_drl.networks.modes import hooks_of
 
-# Past these, NumPy's BLAS may start threads, which would fight torch's.
-_MOST_MULTIPLICATIONS, _WIDEST = 500_000, 95
+_MOST_MULTIPLICATIONS = 450_000  # past this NumPy's BLAS starts threads, which fight torch's
 Operation = Callable[[np.ndarray], np.ndarray]
 _ACTIVATIONS: dict[type, Operation] = {nn.Tanh: np.tanh, nn.ReLU: partial(np.maximum, 0)}
 
@@ -35,7 +34,7 @@ class NumpyMLP:
         is_plain = type(encoder) is nn.Flatten and all(map(_is_small_and_plain, layers))
         return cls(layers, owner) if is_plain else None
 
-    def __call__(self, features: Tensor) -> Tensor | None:
+    def __call__(self, features: Tensor) -> np.ndarray | None:
         """The head's output, or None if torch must give it."""
         has_moved = [weight.data_ptr() for weight in self._weights] != self._addresses
         if has_moved or any(self._hooks):
@@ -45,14 +44,15 @@ class NumpyMLP:
             return None
         for operation in self._operations:
             values = operation(values)
-        return torch.from_numpy(values)
+        return values
 
 
 def _is_small_and_plain(layer: nn.Module) -> bool:
     if type(layer) is not nn.Linear:
         return type(layer) in _ACTIVATIONS
     weight = layer.weight
-    return weight.is_cpu and weight.dtype == torch.float32 and max(weight.shape) <= _WIDEST
+    is_small = weight.numel() <= _MOST_MULTIPLICATIONS
+    return is_small and weight.is_cpu and weight.dtype == torch.float32
 
 
 def _affine(layer: nn.Linear) -> Operation:

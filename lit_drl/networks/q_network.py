@@ -1,6 +1,6 @@
 """The network of the DQN family."""
 
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from lit_drl.networks.encoders import Architecture, MakeLinear
 from lit_drl.networks.modes import in_float32, run
 from lit_drl.networks.noisy import NoisyLinear
+from lit_drl.networks.numpy_mlp import NumpyMLP
 
 Dueling = Literal["mean", "max"]
 
@@ -30,13 +31,13 @@ class QHead(nn.Module):
         self.value = linear(width, atoms or 1) if dueling else None
 
     def forward(self, features: Tensor) -> Tensor:
-        output = self._by_atom(run(self.actions, features))
+        output = self.by_atom(run(self.actions, features))
         if self.value is None:
             return output
         centre = output.mean(1, True) if self.dueling == "mean" else output.amax(1, True)
-        return output + (self._by_atom(run(self.value, features)) - centre)
+        return output + (self.by_atom(run(self.value, features)) - centre)
 
-    def _by_atom(self, output: Tensor) -> Tensor:
+    def by_atom(self, output: Tensor) -> Tensor:
         return output if self.atoms is None else output.unflatten(1, (-1, self.atoms))
 
 
@@ -68,6 +69,11 @@ class QNetwork(nn.Module):
             layer.resample(noise)
         return in_float32(self.head, self.body(self.inputs(observation)))
 
+    def in_numpy(self) -> "NumpyQNetwork | None":
+        """None unless it is a small MLP, neither dueling nor noisy."""
+        layers = None if self.head.dueling else NumpyMLP.of(self.body, self.head.actions, self)
+        return None if layers is None else NumpyQNetwork(self, layers)
+
     @torch.no_grad()
     def noise_magnitude(self) -> Tensor:
         """The mean |σ| over all noisy weights."""
@@ -82,3 +88,17 @@ class QNetwork(nn.Module):
             mine.copy_(theirs) if tau == 1 else mine.lerp_(theirs, tau)
         for buffer, leading_buffer in zip(self.buffers(), leader.buffers(), strict=True):
             buffer.copy_(leading_buffer)
+
+
+class NumpyQNetwork:
+    """The network's output, quicker for a few observations, without gradients."""
+
+    def __init__(self, network: QNetwork, layers: NumpyMLP) -> None:
+        self.network, self.layers = network, layers
+        self.inputs, self.by_atom = network.inputs.forward, network.head.by_atom
+
+    def __call__(self, observation: Tensor, noise: np.random.Generator | None = None) -> Tensor:
+        output = self.layers(cast(Tensor, self.inputs(observation)))
+        if output is None:
+            return self.network(observation, noise)
+        return self.by_atom(torch.from_numpy(output))

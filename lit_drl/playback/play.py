@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
 from matplotlib.figure import Figure
 
 from lit_drl import checks
 from lit_drl.errors import ConfigError
-from lit_drl.functional.returns import discounted_sum
+from lit_drl.functional.returns import gae
 from lit_drl.playback import screens
 from lit_drl.playback.episode import Player
 from lit_drl.playback.thoughts import ThoughtPanel, predicted_value
@@ -61,14 +61,10 @@ def play(
 
 
 def value_figure(values: list[float], rewards: list[float], gamma: float) -> Figure:
-    reward = torch.tensor(rewards)
+    returns = gae(np.array(rewards, dtype=float), np.zeros(len(rewards), dtype=bool), gamma, 1.0)
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     axes = figure.subplots()
-    axes.plot(
-        discounted_sum(reward, torch.full_like(reward, gamma)),
-        color="0.6",
-        label="Discounted return",
-    )
+    axes.plot(returns, color="0.6", label="Discounted return")
     axes.plot(values, label="Predicted value")
     axes.set(xlabel="Step (the return counts no reward after the last one)", ylabel="Return")
     axes.spines[["top", "right"]].set_visible(False)

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -24,7 +25,7 @@ class Rollout:
         self.td_error = (
             td_target(self.reward, gamma * (~self.terminated).double(), self.next_value)
             - self.value
-        )
+        ).numpy()
 
     def n_step_advantages(self, start):
         """For n = 1, 2, ... as far as the episode and the rollout go, from the definition."""
@@ -45,7 +46,7 @@ def test_gae_is_the_mixture_of_n_step_advantages(steps, gamma, lam):
         *shorter, longest = rollout.n_step_advantages(t)
         mixture = sum((1 - lam) * lam**n * advantage for n, advantage in enumerate(shorter))
         expected.append(mixture + lam ** len(shorter) * longest)
-    actual = returns.gae(rollout.td_error, rollout.done, gamma, lam)
+    actual = returns.gae(rollout.td_error, rollout.done.numpy(), gamma, lam)
     assert actual.tolist() == pytest.approx(expected, abs=1e-9)
 
 
@@ -54,9 +55,8 @@ def test_gae_agrees_with_torchrl(steps, gamma, lam):
     r = Rollout(steps, gamma)
     columns = (x[:, None] for x in (r.value, r.next_value, r.reward, r.done, r.terminated))
     expected, _ = generalized_advantage_estimate(gamma, lam, *columns)
-    torch.testing.assert_close(
-        returns.gae(r.td_error, r.done, gamma, lam), expected[:, 0], atol=1e-4, rtol=1e-5
-    )
+    actual = returns.gae(r.td_error, r.done.numpy(), gamma, lam)
+    np.testing.assert_allclose(actual, expected[:, 0].numpy(), atol=1e-4, rtol=1e-5)
 
 
 @given(rollouts, unit, unit)
@@ -66,7 +66,7 @@ def test_normalized_gae_is_the_papers_weighted_mean(steps, gamma, lam):
         advantages = rollout.n_step_advantages(t)
         weighted = sum(lam**n * advantage for n, advantage in enumerate(advantages))
         expected.append(weighted / sum(lam**n for n in range(len(advantages))))
-    actual = returns.normalized_gae(rollout.td_error, rollout.done, gamma, lam)
+    actual = returns.normalized_gae(rollout.td_error, rollout.done.numpy(), gamma, lam)
     assert actual.tolist() == pytest.approx(expected, abs=1e-9)
 
 
@@ -74,13 +74,23 @@ def test_normalized_gae_is_the_papers_weighted_mean(steps, gamma, lam):
 def test_n_step_advantage(steps, gamma, n):
     rollout = Rollout(steps, gamma)
     expected = [rollout.n_step_advantages(t)[:n][-1] for t in range(len(steps))]
-    actual = returns.n_step_advantage(rollout.td_error, rollout.done, gamma, n)
+    actual = returns.n_step_advantage(rollout.td_error, rollout.done.numpy(), gamma, n)
     assert actual.tolist() == pytest.approx(expected, abs=1e-9)
 
 
 def test_envs_do_not_mix():
-    errors, done = torch.tensor([[1.0, 2.0], [10.0, 20.0]]), torch.tensor([[0, 0], [1, 0]]).bool()
+    errors, done = np.array([[1.0, 2.0], [10.0, 20.0]]), np.array([[0, 0], [1, 0]], dtype=bool)
     assert returns.gae(errors, done, 0.5, 1).tolist() == [[2, 2], [10, 20]]
+
+
+@pytest.mark.parametrize(
+    ("estimator", "setting"),
+    [(returns.gae, 0.9), (returns.normalized_gae, 0.9), (returns.n_step_advantage, 2)],
+)
+def test_advantages_keep_the_dtype_and_leave_their_input_alone(estimator, setting):
+    errors = np.ones((2, 3), dtype=np.float32)
+    assert estimator(errors, np.zeros((2, 3), dtype=bool), 0.9, setting).dtype == np.float32
+    assert (errors == 1).all()
 
 
 def test_steps_into_episode():

@@ -28,7 +28,7 @@ def test_it_gives_the_networks_outputs_after_updates(env, arguments, monkeypatch
     policy, value = model.network(observation)
     monkeypatch.setattr(model.network, "policy", refuse)
     torch.testing.assert_close(quick.policy(observation, None).parameters, policy.parameters)
-    torch.testing.assert_close(quick.value(observation), value)
+    torch.testing.assert_close(torch.from_numpy(quick.value(observation)), value)
 
 
 def test_it_keeps_to_the_action_mask():
@@ -59,9 +59,31 @@ def test_a_hook_added_later_sees_acting():
     "arguments",
     [
         {"shared_network": True},
-        {"hidden_sizes": [256]},
+        {"hidden_sizes": [700, 700]},
         {"encoder": nn.Linear(4, 4), "shared_network": False},
     ],
 )
 def test_it_is_only_for_small_plain_networks(arguments):
     assert small("PPO", **arguments).network.in_numpy() is None
+
+
+@pytest.mark.parametrize("name", ["DQN", "TwinDQN", "C51", "QRDQN"])
+def test_it_gives_a_q_networks_output_after_updates(name, monkeypatch):
+    model = small(name, lr=0.02)
+    quick, observation = model.network.in_numpy(), torch.linspace(-1, 1, 12).view(3, 4)
+    fit(model)
+    expected = model.network(observation)
+    monkeypatch.setattr(model.network, "forward", refuse)
+    torch.testing.assert_close(quick(observation), expected)
+
+
+def test_it_leaves_a_large_batch_to_torch():
+    network, observation = small("DQN", hidden_sizes=[256, 256]).network, torch.ones(8, 4)
+    quick = network.in_numpy()
+    assert quick.layers(observation) is None
+    assert torch.equal(quick(observation), network(observation))
+
+
+@pytest.mark.parametrize("switch", ["dueling", "noisy"])
+def test_it_is_only_for_a_plain_q_head(switch):
+    assert small("DQN", **{switch: True}).network.in_numpy() is None

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import Any, Literal
 
-import torch
+import numpy as np
 from tensordict import TensorDict
 from torch import Tensor
 
@@ -12,10 +12,10 @@ from lit_drl.algorithms.base.policy_gradient import PolicyGradient
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.envs.source import Env
 from lit_drl.functional import returns
-from lit_drl.functional.td import td_target
+from lit_drl.functional.arrays import to_numpy, to_tensor
 from lit_drl.networks.distributions import distribution
 
-FEW_TRANSITIONS = 48  # for so few, valuing every successor costs less than picking some out
+FEW_TRANSITIONS = 96  # for so few, valuing every successor costs less than picking some out
 
 
 class ActorCritic(PolicyGradient):
@@ -52,6 +52,7 @@ class ActorCritic(PolicyGradient):
         self.n_step = checks.count("n_step", checks.default(n_step, self.rollout_length))
         checks.at_most("n_step", self.n_step, "rollout_length", self.rollout_length)
         self.build_network(self.critic_kind(shared_network))
+        self._is_shared = self.network.is_shared
 
     @abstractmethod
     def improve(self, batch: Minibatch) -> None:
@@ -64,7 +65,7 @@ class ActorCritic(PolicyGradient):
 
     def explore(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
         # A shared network gives the value for free. A separate critic takes the rollout at once.
-        if self.network.is_shared:
+        if self._is_shared:
             policy, value = self.network(observation, action_mask)
             return {"action": policy.sample(self.rng), "policy": policy.parameters, "value": value}
         policy = self.acting_policy(observation, action_mask)
@@ -72,18 +73,20 @@ class ActorCritic(PolicyGradient):
 
     def learn(self, batch: TensorDict) -> None:
         rollout = dict(batch.items())
-        value, next_value = self._values(rollout)
-        discount = self.gamma * ~rollout["terminated"]
-        td_error = td_target(rollout["reward"], discount, next_value) - value
-        advantage = self._advantages(td_error, rollout["done"])
+        reward, terminated, done = (to_numpy(rollout[k]) for k in ("reward", "terminated", "done"))
+        value, next_value = self._values(rollout, cut_off=done & ~terminated)
+        td_error = reward + self.gamma * next_value * ~terminated - value
+        advantage = self._advantages(td_error, done)
         kept = ("observation", "action", "policy", "action_mask")
         flat = {key: rollout[key].flatten(0, 1) for key in kept if key in rollout}
-        flat["advantage"], flat["value_target"] = advantage.flatten(), (advantage + value).flatten()
+        flat["advantage"] = to_tensor(advantage.ravel(), like=flat["action"])
+        flat["value_target"] = to_tensor((advantage + value).ravel(), like=flat["action"])
         if self.uses_ratios:
             acted = distribution(self.spaces.action, flat["policy"])
             flat["log_prob"] = acted.log_prob(flat["action"])
         if self.wants_diagnostics:
-            fit = returns.explained_variance(value.flatten(), flat["value_target"])
+            target = flat["value_target"]
+            fit = returns.explained_variance(target - flat["advantage"], target)
             self.record("critic/explained_variance", fit)
         self.improve(flat)
 
@@ -92,27 +95,22 @@ class ActorCritic(PolicyGradient):
         size = checks.count("batch_size", checks.default(batch_size, min(usual, rollout_size)))
         return checks.at_most("batch_size", size, "num_envs × rollout_length", rollout_size)
 
-    def _values(self, rollout: Minibatch) -> tuple[Tensor, Tensor]:
+    def _values(self, rollout: Minibatch, cut_off: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each observation and of its true successor, shape [envs, steps]."""
-        shape = rollout["done"].shape
-        if "value" not in rollout and shape.numel() <= FEW_TRANSITIONS and self._in_numpy:
-            pairs = torch.cat([rollout["observation"], rollout["next_observation"]])
-            value, next_value = self.estimate_values(pairs.flatten(0, 1)).view(2, *shape).unbind()
-            return value, next_value
-        # Most successors are the next step's observation. The rest need a pass of their own.
-        apart = rollout["done"] & ~rollout["terminated"]
-        apart[:, -1] = True
-        successors = rollout["next_observation"][apart]
-        if "value" in rollout:
-            value, values_apart = rollout["value"], self.estimate_values(successors)
-        else:
-            both = self.estimate_values(
-                torch.cat([rollout["observation"].flatten(0, 1), successors])
-            )
-            value, values_apart = both[: shape.numel()].view(shape), both[shape.numel() :]
-        return value, value.roll(-1, 1).masked_scatter_(apart, values_apart)
 
-    def _advantages(self, td_error: Tensor, done: Tensor) -> Tensor:
+        def of_every(key: str) -> np.ndarray:
+            return self.estimate_values(rollout[key].flatten(0, 1)).reshape(cut_off.shape)
+
+        value = to_numpy(rollout["value"]) if "value" in rollout else of_every("observation")
+        if self._in_numpy and value.size <= FEW_TRANSITIONS:
+            return value, of_every("next_observation")
+        # Most successors are the next step's observation. The rest need a pass of their own.
+        next_value, apart = np.roll(value, -1, 1), cut_off.copy()
+        apart[:, -1] = True
+        next_value[apart] = self.estimate_values(rollout["next_observation"][apart])
+        return value, next_value
+
+    def _advantages(self, td_error: np.ndarray, done: np.ndarray) -> np.ndarray:
         if self.advantage == "n_step":
             return returns.n_step_advantage(td_error, done, self.gamma, self.n_step)
         estimator = returns.gae if self.advantage == "gae" else returns.normalized_gae

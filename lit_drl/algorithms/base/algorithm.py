@@ -38,7 +38,8 @@ STORED_SPACES: ContextVar[Spaces | None] = ContextVar("STORED_SPACES", default=N
 LOGS_PER_EPOCH = 10
 LONGEST_LOG_INTERVAL = 5_000
 DIAGNOSTICS_INTERVAL = 16
-_PLAIN_ATTRIBUTES = frozenset(("_current_fx_name", "timesteps", "updates", "wants_diagnostics"))
+_CPU = torch.device("cpu")  # comparing with it is quicker than reading a device's type
+_PLAIN_TYPES = frozenset((type(None), bool, int, str, Tensor))
 
 
 class Stream(IntEnum):
@@ -198,7 +199,7 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
 
     def collect_step(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
         device = self._device
-        if device.type == "cpu":
+        if device == _CPU:
             return self.explore(observation, action_mask)
         mask = None if action_mask is None else action_mask.to(device)
         return self.explore(observation.to(device), mask)
@@ -256,7 +257,7 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        return batch.to(device) if isinstance(batch, TensorDict) and device.type != "cpu" else batch
+        return batch.to(device) if device != _CPU and isinstance(batch, TensorDict) else batch
 
     def on_train_start(self) -> None:
         self.experience.restore_torch_generators()
@@ -396,7 +397,7 @@ class Algorithm(L.LightningModule, RecordsArguments, ABC):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning sets a name around every hook, and nn.Module would search it for parameters.
-        if name in _PLAIN_ATTRIBUTES:
+        if type(value) in _PLAIN_TYPES and name in self.__dict__:
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)

@@ -43,6 +43,7 @@ class DeepAlgorithm(Algorithm):
 
     mlp_sizes: tuple[int, ...]
     mlp_activation: str
+    _in_numpy: Any = None  # what acts in the network's place during a fit, if anything can
 
     def __init__(
         self,
@@ -117,6 +118,9 @@ class DeepAlgorithm(Algorithm):
     def acting_precision(self) -> AbstractContextManager[Any]:
         return self.trainer.precision_plugin.forward_context()
 
+    def network_in_numpy(self) -> Any:
+        return None
+
     def compiled_modules(self) -> list[nn.Module]:
         return [module for name, module in self.named_modules() if name.endswith("body")]
 
@@ -144,6 +148,7 @@ class DeepAlgorithm(Algorithm):
         if not lightning_has_a_part_in_updates(self, DeepAlgorithm):
             plain = self._optimizer.optimizer
             self._quick_step = getattr(plain, "quick_step", None)
+        self._in_numpy = self.network_in_numpy() if self.trainer.precision == "32-true" else None
         self._losses.clear()
         if self._compiles:
             for module in self.compiled_modules():
@@ -177,7 +182,7 @@ class DeepAlgorithm(Algorithm):
             self._clip()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_optimizer": None, "_quick_step": None}
+        return super().__getstate__() | dict.fromkeys(("_optimizer", "_quick_step", "_in_numpy"))
 
     def _architecture(
         self, encoder: Any, hidden_sizes: Sequence[int] | None, activation: str | None

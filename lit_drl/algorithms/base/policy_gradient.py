@@ -11,6 +11,7 @@ from lit_drl import checks
 from lit_drl.algorithms.base.deep import DeepAlgorithm
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
+from lit_drl.functional.arrays import to_numpy, to_tensor
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic, NumpyActorCritic
 from lit_drl.networks.distributions import Distribution
@@ -31,7 +32,7 @@ class PolicyGradient(DeepAlgorithm):
     """
 
     mlp_sizes, mlp_activation = (64, 64), "tanh"
-    _in_numpy: NumpyActorCritic | None = None
+    _in_numpy: NumpyActorCritic | None
 
     def __init__(
         self,
@@ -91,7 +92,8 @@ class PolicyGradient(DeepAlgorithm):
         return policy.mode() if rng is None else policy.sample(rng)
 
     def training_step(self, batch: TensorDict, batch_idx: int) -> None:
-        self._latest_observations = batch["observation"]
+        if self.normalize_observations:
+            self._latest_observations = batch["observation"]
         if self.return_moments is not None:
             batch.set("reward", self._scaled_rewards(batch, self.return_moments))
         super().training_step(batch, batch_idx)
@@ -116,27 +118,19 @@ class PolicyGradient(DeepAlgorithm):
         loss, bonus = policy_loss.add(value_loss, alpha=value_coef), self.entropy_bonus(policy)
         return loss - bonus if isinstance(bonus, Tensor) else loss
 
-    def on_train_start(self) -> None:
-        super().on_train_start()
-        is_float32 = self.trainer.precision == "32-true"
-        self._in_numpy = self.network.in_numpy() if is_float32 else None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_in_numpy": None}
+    def network_in_numpy(self) -> NumpyActorCritic | None:
+        return self.network.in_numpy()
 
     def acting_policy(self, observation: Tensor, action_mask: Tensor | None) -> Distribution:
         return (self._in_numpy or self.network).policy(observation, action_mask)
 
-    def estimate_values(self, observations: Tensor) -> Tensor:
+    def estimate_values(self, observations: Tensor) -> np.ndarray:
         if self._in_numpy and (values := self._in_numpy.value(observations)) is not None:
             return values
         size = max(1, EVALUATION_PASS_BYTES // self.spaces.observation.nbytes)
         with self.acting(), torch.no_grad():
-            return (
-                self.network.value(observations)
-                if len(observations) <= size
-                else torch.cat([self.network.value(piece) for piece in observations.split(size)])
-            )
+            pieces = observations.split(size)
+            return np.concatenate([to_numpy(self.network.value(piece)) for piece in pieces])
 
     @torch.no_grad()
     def record_losses(
@@ -163,9 +157,9 @@ class PolicyGradient(DeepAlgorithm):
 
     def _scaled_rewards(self, batch: TensorDict, moments: RunningMoments) -> Tensor:
         reward = batch["reward"]
-        returns, done = reward.numpy(force=True).copy(), batch["done"].numpy(force=True)
+        returns, done = to_numpy(reward).copy(), to_numpy(batch["done"])
         for step in range(returns.shape[1]):
             returns[:, step] += self.gamma * self._running_return
             self._running_return = returns[:, step] * ~done[:, step]
-        moments.update(torch.from_numpy(returns).to(reward.device).flatten(), self.ranks.mean)
+        moments.update(to_tensor(returns.ravel(), like=reward), self.ranks.mean)
         return moments.scale(reward)

@@ -24,8 +24,8 @@ def likely_return_range(source: EnvSource, spaces: Spaces, gamma: float) -> tupl
         for _ in range(RANDOM_STEPS):
             mask = None if simulator.action_mask is None else torch.tensor(simulator.action_mask)
             steps.append(simulator.step(random_action(1, spaces.action.sizes[0], mask, rng)))
-    reward = torch.tensor([float(step.reward[0]) for step in steps])
-    done = torch.tensor([bool(step.done[0]) for step in steps])
+    reward = np.concatenate([step.reward for step in steps])
+    done = np.concatenate([step.done for step in steps])
     if not reward.any():
         return PAPER_RANGE
     # A time limit is bootstrapped through, so it does not bound the return.
@@ -33,7 +33,7 @@ def likely_return_range(source: EnvSource, spaces: Spaces, gamma: float) -> tupl
     if done.all() and all(step.terminated[0] for step in steps):
         horizon = 1
     # A good policy may keep up the usual reward for ever, or do twice as well as chance did.
-    largest_return = gae(reward, done, gamma, 1.0).abs().max().item()
+    largest_return = np.abs(gae(reward, done, gamma, 1.0)).max().item()
     reach = max(abs(reward.mean().item()) * horizon, 2 * largest_return)
     low = max(-reach, min(0, reward.min().item()) * horizon)
     high = min(reach, max(0, reward.max().item()) * horizon)

@@ -31,7 +31,7 @@ from lit_drl.envs.source import Env
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.functional.td import greedy_action, importance_weights, of_action
 from lit_drl.networks.noisy import NoisyLinear
-from lit_drl.networks.q_network import QNetwork
+from lit_drl.networks.q_network import NumpyQNetwork, QNetwork
 
 # Past these, one target pass for several minibatches outgrows the cache and stops paying.
 TARGET_PASS_SAMPLES = 1024
@@ -265,10 +265,14 @@ class ValueBased(DeepAlgorithm):
     ) -> Tensor:
         if rng is not None and self.exploration_rate == 1:
             return torch.from_numpy(random_action(len(observation), self.actions, action_mask, rng))
-        greedy = greedy_action(self.expected_values(self.network(observation, rng)), action_mask)
+        network = self._in_numpy if self._in_numpy and rng is self.rng else self.network
+        greedy = greedy_action(self.expected_values(network(observation, rng)), action_mask)
         if rng is None:
             return greedy
         return epsilon_greedy(greedy, self.exploration_rate, self.actions, action_mask, rng)
+
+    def network_in_numpy(self) -> NumpyQNetwork | None:
+        return self.network.in_numpy()
 
     # Set-up
 
