@@ -42,6 +42,7 @@ class Stopwatch:
             torch.nn.Module: ("__call__",),
             NumpyMLP: ("__call__",),
             torch.autograd: ("backward", "grad"),
+            torch.autograd.graph: ("_engine_run_backward",),
             FusedAdam: ("step", "quick_step"),
         }.items():
             for name in names:

@@ -36,7 +36,7 @@ class A2C(ActorCritic):
     def improve(self, batch: Minibatch) -> None:
         policy, value = self.network(batch["observation"], batch.get("action_mask"))
         advantage = self.standardized(batch["advantage"])
-        policy_loss = -(policy.log_prob(batch["action"]) * advantage).mean()
+        policy_loss = policy.log_prob(batch["action"]).dot(advantage / -len(advantage))
         value_loss = mse_loss(value, batch["value_target"])
         self.update(self.total_loss(policy, policy_loss, value_loss, self.value_coef))
         if self.wants_diagnostics:

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import Any, Literal
 
 import numpy as np
+import torch
 from tensordict import TensorDict
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from lit_drl.functional import returns
 from lit_drl.functional.arrays import to_numpy, to_tensor
 from lit_drl.networks.distributions import distribution
 
-FEW_TRANSITIONS = 96  # for so few, valuing every successor costs less than picking some out
+FEW_TRANSITIONS = 48  # for so few, valuing every successor costs less than picking some out
 
 
 class ActorCritic(PolicyGradient):
@@ -97,17 +98,19 @@ class ActorCritic(PolicyGradient):
 
     def _values(self, rollout: Minibatch, cut_off: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each observation and of its true successor, shape [envs, steps]."""
-
-        def of_every(key: str) -> np.ndarray:
-            return self.estimate_values(rollout[key].flatten(0, 1)).reshape(cut_off.shape)
-
-        value = to_numpy(rollout["value"]) if "value" in rollout else of_every("observation")
-        if self._in_numpy and value.size <= FEW_TRANSITIONS:
-            return value, of_every("next_observation")
+        observations, successors = rollout["observation"], rollout["next_observation"]
+        if self._in_numpy and cut_off.size <= FEW_TRANSITIONS:
+            both = self.estimate_values(torch.cat([observations, successors]).flatten(0, 1))
+            value, next_value = both.reshape(2, *cut_off.shape)
+            return value, next_value
+        if "value" in rollout:
+            value = to_numpy(rollout["value"])
+        else:
+            value = self.estimate_values(observations.flatten(0, 1)).reshape(cut_off.shape)
         # Most successors are the next step's observation. The rest need a pass of their own.
         next_value, apart = np.roll(value, -1, 1), cut_off.copy()
         apart[:, -1] = True
-        next_value[apart] = self.estimate_values(rollout["next_observation"][apart])
+        next_value[apart] = self.estimate_values(successors[apart])
         return value, next_value
 
     def _advantages(self, td_error: np.ndarray, done: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from lit_drl.algorithms.base.optimization import (
     GradientClipper,
     lightning_has_a_part_in_updates,
     make_optimizer,
+    quick_backward,
 )
 from lit_drl.envs.factory import open_simulator
 from lit_drl.envs.source import Env
@@ -84,7 +85,7 @@ class DeepAlgorithm(Algorithm):
             self.manual_backward(loss)
             self._optimizer.step()
         else:  # the same step, less the calls to hooks that nobody has overridden
-            loss.backward()
+            quick_backward(loss)
             self.on_before_optimizer_step(self._optimizer)
             self._optimizer._on_before_step()
             self._quick_step()

@@ -1,5 +1,6 @@
 """The optimiser's step, without the bookkeeping that outweighs a small network's arithmetic."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,14 @@ from torch.optim import Optimizer
 
 _WORTH_JOINING = 20_000  # so few gradients are quicker to copy into one tensor than to visit
 _UPDATE_HOOKS = ("on_before_backward", "on_after_backward", "on_before_optimizer_step")
+
+
+def quick_backward(loss: Tensor) -> None:
+    """`loss.backward()`, less the Python that sorts out arguments we do not pass."""
+    torch.autograd.graph._engine_run_backward(
+        (loss,), (torch.ones_like(loss),), False, False, (),
+        allow_unreachable=True, accumulate_grad=True,
+    )  # fmt: skip
 
 
 class FusedAdam(torch.optim.Adam):
@@ -96,11 +105,12 @@ class GradientClipper:
 
     def __call__(self) -> None:
         gradients = [grad for weight in self.parameters if (grad := weight.grad) is not None]
-        if self._joins:
-            norm = torch.linalg.vector_norm(torch._utils._flatten_dense_tensors(gradients))
-        else:
-            norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
-        # A GPU must not be made to wait for the answer.
-        if not norm.is_cpu or float(norm) > self.max_norm:
-            scale = norm.add_(1e-6).reciprocal_().mul_(self.max_norm)
-            torch._foreach_mul_(gradients, scale if norm.is_cpu else scale.clamp_(max=1.0))
+        parts = [torch._utils._flatten_dense_tensors(gradients)] if self._joins else gradients
+        norms = torch._foreach_norm(parts)
+        if norms[0].is_cpu:
+            norm = math.hypot(*map(float, norms))
+            if norm > self.max_norm:
+                torch._foreach_mul_(gradients, torch.scalar_tensor(self.max_norm / (norm + 1e-6)))
+        else:  # a GPU must not be made to wait for the answer
+            scale = self.max_norm / (torch.linalg.vector_norm(torch.stack(norms)) + 1e-6)
+            torch._foreach_mul_(gradients, scale.clamp_(max=1.0))

@@ -213,7 +213,8 @@ class ValueBased(DeepAlgorithm):
         errors = self.errors(output, minibatch["target"])
         self._latest_output = output.detach()
         if not self.prioritized:
-            return errors.mean()
+            # The mean, in one operation each way where `mean` takes two.
+            return errors.dot(torch.full_like(errors, 1 / len(errors)))
         priorities = self.priorities(self._latest_output, minibatch["target"], errors.detach())
         self._priorities.append(priorities)
         self._weights = importance_weights(
