@@ -1,18 +1,13 @@
-description: QR-DQN on Pong with small frames and a small network, until it scores +18
+description: DQN on Pong with small frames and a small network, until it scores +18
 extends: _fast-value
 model:
-  class_path: QRDQN
+  class_path: DQN
   init_args:
-    num_quantiles: 16
+    loss: squared
     dueling: true
     prioritized: true
     priority_alpha: 0.5
     priority_beta: 0.4
-    # The family's one update to 8 timesteps, in groups that share the costs of an iteration.
-    num_envs: 16
-    rollout_length: 2
-    updates_per_rollout: 4
-    timesteps_per_epoch: 20_000  # a whole number of iterations
     eval_max_steps: 2500  # a game won by 18 is shorter
     eval_from_return: 10  # ten games cost as much as 10,000 timesteps of training
 trainer:
