@@ -48,7 +48,7 @@ def solve(seed: int) -> Attempt:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[3, 4, 5])
     seeds = parser.parse_args().seeds
     ours, times = Side("benchmarks.pong"), []
     print(HEADER, flush=True)

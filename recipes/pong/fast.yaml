@@ -8,6 +8,11 @@ model:
     prioritized: true
     priority_alpha: 0.5
     priority_beta: 0.4
+    buffer_size: 25_000
+    # The family's one update to 8 timesteps, in pairs that share the costs of an iteration.
+    rollout_length: 2
+    updates_per_rollout: 2
+    timesteps_per_epoch: 20_000  # a whole number of iterations
     eval_max_steps: 2500  # a game won by 18 is shorter
     eval_from_return: 10  # ten games cost as much as 10,000 timesteps of training
 trainer:
