@@ -100,3 +100,6 @@ def main(mode, labels):
 
 if __name__ == "__main__":
     main(sys.argv[1], sys.argv[2:])
+    # Lightning closes only NCCL's group. Gloo's threads can abort an interpreter that is exiting.
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
