@@ -19,7 +19,7 @@ from lit_drl.algorithms.base.optimization import FusedAdam
 from lit_drl.config.recipes import load_recipe
 from lit_drl.envs.gymnasium_simulator import InProcessVectorEnv
 from lit_drl.launch.lightning_cli import quieten_lightning
-from lit_drl.networks.numpy_mlp import NumpyMLP
+from lit_drl.networks.plain_mlp import PlainMLP
 from lit_drl.tracking import MLflowLogger, store
 
 quieten_lightning()
@@ -40,7 +40,7 @@ class Stopwatch:
             InProcessVectorEnv: ("step", "reset"),
             AtariVectorEnv: ("step", "reset"),
             torch.nn.Module: ("__call__",),
-            NumpyMLP: ("__call__",),
+            PlainMLP: ("in_numpy", "for_update"),
             torch.autograd: ("backward", "grad"),
             torch.autograd.graph: ("_engine_run_backward",),
             FusedAdam: ("step", "quick_step"),

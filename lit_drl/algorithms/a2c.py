@@ -34,7 +34,7 @@ class A2C(ActorCritic):
         self.value_coef = checks.number("value_coef", value_coef, 0)
 
     def improve(self, batch: Minibatch) -> None:
-        policy, value = self.network(batch["observation"], batch.get("action_mask"))
+        policy, value = self.policy_and_value(batch)
         advantage = self.standardized(batch["advantage"])
         policy_loss = policy.log_prob(batch["action"]).dot(advantage / -len(advantage))
         value_loss = mse_loss(value, batch["value_target"])

@@ -58,7 +58,7 @@ class PPO(ActorCritic):
         clip_range = None if self.clip_range is None else self.clip_range(self.timesteps)
         kl_coef = self.kl_coef(self.timesteps)
 
-        policy, value = self.network(minibatch["observation"], minibatch.get("action_mask"))
+        policy, value = self.policy_and_value(minibatch)
         ratio = (policy.log_prob(minibatch["action"]) - minibatch["log_prob"]).exp()
         advantage = minibatch.get("standardized")
         if advantage is None:

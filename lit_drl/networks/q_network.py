@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lit_drl.networks.encoders import Architecture, MakeLinear
 from lit_drl.networks.modes import in_float32, run
 from lit_drl.networks.noisy import NoisyLinear
-from lit_drl.networks.numpy_mlp import NumpyMLP
+from lit_drl.networks.plain_mlp import PlainMLP
 
 Dueling = Literal["mean", "max"]
 
@@ -69,10 +69,10 @@ class QNetwork(nn.Module):
             layer.resample(noise)
         return in_float32(self.head, self.body(self.inputs(observation)))
 
-    def in_numpy(self) -> "NumpyQNetwork | None":
+    def shortcut(self) -> "QNetworkShortcut | None":
         """None unless it is a small MLP, neither dueling nor noisy."""
-        layers = None if self.head.dueling else NumpyMLP.of(self.body, self.head.actions, self)
-        return None if layers is None else NumpyQNetwork(self, layers)
+        layers = None if self.head.dueling else PlainMLP.of(self.body, self.head.actions, self)
+        return None if layers is None else QNetworkShortcut(self, layers)
 
     @torch.no_grad()
     def noise_magnitude(self) -> Tensor:
@@ -90,15 +90,19 @@ class QNetwork(nn.Module):
             buffer.copy_(leading_buffer)
 
 
-class NumpyQNetwork:
-    """The network's output, quicker for a few observations, without gradients."""
+class QNetworkShortcut:
+    """The network's output, sooner. Only `for_update` gives gradients."""
 
-    def __init__(self, network: QNetwork, layers: NumpyMLP) -> None:
-        self.network, self.layers = network, layers
+    def __init__(self, network: QNetwork, layers: PlainMLP) -> None:
+        self.network, self.layers, self.backprops = network, layers, [layers.backprop]
         self.inputs, self.by_atom = network.inputs.forward, network.head.by_atom
 
     def __call__(self, observation: Tensor, noise: np.random.Generator | None = None) -> Tensor:
-        output = self.layers(cast(Tensor, self.inputs(observation)))
+        output = self.layers.in_numpy(cast(Tensor, self.inputs(observation)))
         if output is None:
             return self.network(observation, noise)
         return self.by_atom(torch.from_numpy(output))
+
+    def for_update(self, observation: Tensor) -> Tensor:
+        output = self.layers.for_update(cast(Tensor, self.inputs(observation)))
+        return self.network(observation) if output is None else self.by_atom(output)

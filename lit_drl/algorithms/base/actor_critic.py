@@ -14,7 +14,7 @@ from lit_drl.data.minibatches import Minibatch
 from lit_drl.envs.source import Env
 from lit_drl.functional import returns
 from lit_drl.functional.arrays import to_numpy, to_tensor
-from lit_drl.networks.distributions import distribution
+from lit_drl.networks.distributions import Distribution, distribution
 
 FEW_TRANSITIONS = 48  # for so few, valuing every successor costs less than picking some out
 
@@ -91,6 +91,11 @@ class ActorCritic(PolicyGradient):
             self.record("critic/explained_variance", fit)
         self.improve(flat)
 
+    def policy_and_value(self, batch: Minibatch) -> tuple[Distribution, Tensor]:
+        """For a loss to pass to `update`. For any other gradient, call `network` itself."""
+        forward = self._update_shortcut.for_update if self._update_shortcut else self.network
+        return forward(batch["observation"], batch.get("action_mask"))
+
     def checked_batch_size(self, batch_size: int | None, usual: int) -> int:
         rollout_size = self.num_envs * self.rollout_length
         size = checks.count("batch_size", checks.default(batch_size, min(usual, rollout_size)))
@@ -99,7 +104,7 @@ class ActorCritic(PolicyGradient):
     def _values(self, rollout: Minibatch, cut_off: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each observation and of its true successor, shape [envs, steps]."""
         observations, successors = rollout["observation"], rollout["next_observation"]
-        if self._in_numpy and cut_off.size <= FEW_TRANSITIONS:
+        if self._shortcut and cut_off.size <= FEW_TRANSITIONS:
             both = self.estimate_values(torch.cat([observations, successors]).flatten(0, 1))
             value, next_value = both.reshape(2, *cut_off.shape)
             return value, next_value

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Literal, cast
 
 import torch
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from tensordict import TensorDict
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -44,7 +45,8 @@ class DeepAlgorithm(Algorithm):
 
     mlp_sizes: tuple[int, ...]
     mlp_activation: str
-    _in_numpy: Any = None  # what acts in the network's place during a fit, if anything can
+    _shortcut: Any = None  # what acts in the network's place during a fit, if anything can
+    _update_shortcut: Any = None  # the same, if it can take the network's place in updates too
 
     def __init__(
         self,
@@ -119,7 +121,7 @@ class DeepAlgorithm(Algorithm):
     def acting_precision(self) -> AbstractContextManager[Any]:
         return self.trainer.precision_plugin.forward_context()
 
-    def network_in_numpy(self) -> Any:
+    def network_shortcut(self) -> Any:
         return None
 
     def compiled_modules(self) -> list[nn.Module]:
@@ -143,13 +145,15 @@ class DeepAlgorithm(Algorithm):
         super().on_train_start()
         self._optimizer: Any = cast(Any, self.optimizers())
         self._optimized = self.optimized_parameters()
-        limit = self.max_grad_norm
-        self._clip = None if limit is None else GradientClipper(self._optimized, limit)
         self._quick_step: Callable[[], Any] | None = None
         if not lightning_has_a_part_in_updates(self, DeepAlgorithm):
             plain = self._optimizer.optimizer
             self._quick_step = getattr(plain, "quick_step", None)
-        self._in_numpy = self.network_in_numpy() if self.trainer.precision == "32-true" else None
+        self._shortcut = self.network_shortcut() if self.trainer.precision == "32-true" else None
+        is_alone = type(self.trainer.strategy) is SingleDeviceStrategy
+        self._update_shortcut = self._shortcut if is_alone and not self._compiles else None
+        limit, backprops = self.max_grad_norm, self._shortcut.backprops if self._shortcut else ()
+        self._clip = None if limit is None else GradientClipper(self._optimized, limit, backprops)
         self._losses.clear()
         if self._compiles:
             for module in self.compiled_modules():
@@ -183,7 +187,8 @@ class DeepAlgorithm(Algorithm):
             self._clip()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | dict.fromkeys(("_optimizer", "_quick_step", "_in_numpy"))
+        of_this_fit = ("_optimizer", "_quick_step", "_clip", "_shortcut", "_update_shortcut")
+        return super().__getstate__() | dict.fromkeys(of_this_fit)
 
     def _architecture(
         self, encoder: Any, hidden_sizes: Sequence[int] | None, activation: str | None

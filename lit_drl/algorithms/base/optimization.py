@@ -1,7 +1,7 @@
 """The optimiser's step, without the bookkeeping that outweighs a small network's arithmetic."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import lightning as L
@@ -11,6 +11,8 @@ from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor, nn
 from torch.optim import Optimizer
+
+from lit_drl.networks.backprop import Backprop
 
 _WORTH_JOINING = 20_000  # so few gradients are quicker to copy into one tensor than to visit
 _UPDATE_HOOKS = ("on_before_backward", "on_after_backward", "on_before_optimizer_step")
@@ -99,13 +101,20 @@ def lightning_has_a_part_in_updates(module: L.LightningModule, base: type) -> bo
 class GradientClipper:
     """As torch's clip_grad_norm_, without sorting the gradients by device each time."""
 
-    def __init__(self, parameters: list[nn.Parameter], max_norm: float) -> None:
+    def __init__(
+        self, parameters: list[nn.Parameter], max_norm: float, backprops: Sequence[Backprop] = ()
+    ) -> None:
         self.parameters, self.max_norm = parameters, max_norm
         self._joins = sum(weight.numel() for weight in parameters) <= _WORTH_JOINING
+        are_all = {weight for each in backprops for weight in each.weights} == set(parameters)
+        self._backprops = backprops if are_all else ()
 
     def __call__(self) -> None:
-        gradients = [grad for weight in self.parameters if (grad := weight.grad) is not None]
-        parts = [torch._utils._flatten_dense_tensors(gradients)] if self._joins else gradients
+        if self._backprops and all(map(Backprop.holds_the_gradients, self._backprops)):
+            parts = gradients = [backprop.gradient for backprop in self._backprops]
+        else:
+            gradients = [grad for weight in self.parameters if (grad := weight.grad) is not None]
+            parts = [torch._utils._flatten_dense_tensors(gradients)] if self._joins else gradients
         norms = torch._foreach_norm(parts)
         if norms[0].is_cpu:
             norm = math.hypot(*map(float, norms))

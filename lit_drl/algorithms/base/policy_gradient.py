@@ -13,7 +13,7 @@ from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
 from lit_drl.functional.arrays import to_numpy, to_tensor
 from lit_drl.functional.schedules import Scheduled
-from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic, NumpyActorCritic
+from lit_drl.networks.actor_critic import ActorCriticNetwork, ActorCriticShortcut, Critic
 from lit_drl.networks.distributions import Distribution
 from lit_drl.networks.normalization import RunningMoments
 
@@ -32,7 +32,7 @@ class PolicyGradient(DeepAlgorithm):
     """
 
     mlp_sizes, mlp_activation = (64, 64), "tanh"
-    _in_numpy: NumpyActorCritic | None
+    _shortcut: ActorCriticShortcut | None
 
     def __init__(
         self,
@@ -118,14 +118,14 @@ class PolicyGradient(DeepAlgorithm):
         loss, bonus = policy_loss.add(value_loss, alpha=value_coef), self.entropy_bonus(policy)
         return loss - bonus if isinstance(bonus, Tensor) else loss
 
-    def network_in_numpy(self) -> NumpyActorCritic | None:
-        return self.network.in_numpy()
+    def network_shortcut(self) -> ActorCriticShortcut | None:
+        return self.network.shortcut()
 
     def acting_policy(self, observation: Tensor, action_mask: Tensor | None) -> Distribution:
-        return (self._in_numpy or self.network).policy(observation, action_mask)
+        return (self._shortcut or self.network).policy(observation, action_mask)
 
     def estimate_values(self, observations: Tensor) -> np.ndarray:
-        if self._in_numpy and (values := self._in_numpy.value(observations)) is not None:
+        if self._shortcut and (values := self._shortcut.value(observations)) is not None:
             return values
         size = max(1, EVALUATION_PASS_BYTES // self.spaces.observation.nbytes)
         with self.acting(), torch.no_grad():

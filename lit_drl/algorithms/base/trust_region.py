@@ -68,10 +68,11 @@ class TrustRegion(ActorCritic):
         with self.acting():
             self._improve_actor(batch)
         regression = {key: batch[key] for key in ("observation", "value_target")}
+        quick = self._update_shortcut
+        critic = quick.value_for_update if quick else self.network.value
         for _ in range(self.critic_epochs):
             for minibatch in shuffled(regression, self.batch_size, self.rng):
-                value = self.network.value(minibatch["observation"])
-                value_loss = mse_loss(value, minibatch["value_target"])
+                value_loss = mse_loss(critic(minibatch["observation"]), minibatch["value_target"])
                 self.update(value_loss)
         self.record("loss/value", value_loss)
 

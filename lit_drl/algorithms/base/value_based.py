@@ -31,7 +31,7 @@ from lit_drl.envs.source import Env
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.functional.td import greedy_action, importance_weights, of_action
 from lit_drl.networks.noisy import NoisyLinear
-from lit_drl.networks.q_network import NumpyQNetwork, QNetwork
+from lit_drl.networks.q_network import QNetwork, QNetworkShortcut
 
 # Past these, one target pass for several minibatches outgrows the cache and stops paying.
 TARGET_PASS_SAMPLES = 1024
@@ -209,7 +209,11 @@ class ValueBased(DeepAlgorithm):
         return self.loss_of(self.network, minibatch)
 
     def loss_of(self, network: QNetwork, minibatch: Minibatch) -> Tensor:
-        output = of_action(network(minibatch["observation"], self.rng), minibatch["action"])
+        if self._update_shortcut and network is self.network:
+            outputs = self._update_shortcut.for_update(minibatch["observation"])
+        else:
+            outputs = network(minibatch["observation"], self.rng)
+        output = of_action(outputs, minibatch["action"])
         errors = self.errors(output, minibatch["target"])
         self._latest_output = output.detach()
         if not self.prioritized:
@@ -266,14 +270,14 @@ class ValueBased(DeepAlgorithm):
     ) -> Tensor:
         if rng is not None and self.exploration_rate == 1:
             return torch.from_numpy(random_action(len(observation), self.actions, action_mask, rng))
-        network = self._in_numpy if self._in_numpy and rng is self.rng else self.network
+        network = self._shortcut if self._shortcut and rng is self.rng else self.network
         greedy = greedy_action(self.expected_values(network(observation, rng)), action_mask)
         if rng is None:
             return greedy
         return epsilon_greedy(greedy, self.exploration_rate, self.actions, action_mask, rng)
 
-    def network_in_numpy(self) -> NumpyQNetwork | None:
-        return self.network.in_numpy()
+    def network_shortcut(self) -> QNetworkShortcut | None:
+        return self.network.shortcut()
 
     # Set-up
 
