@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 import torch
 from torch import nn
@@ -145,3 +147,8 @@ def test_a_hook_on_a_weight_sees_every_update(register):
 def test_mixed_precision_leaves_updates_to_autograd(written_out_passes):
     assert fit(small("A2C", total_timesteps=32), precision="bf16-mixed").updates > 0
     assert not written_out_passes
+
+
+def test_a_fitted_module_pickles():
+    model = fit(small("A2C", total_timesteps=32))
+    assert torch.equal(weights_of(pickle.loads(pickle.dumps(model))), weights_of(model))
