@@ -1,20 +1,14 @@
 """Quicker ways to run a small MLP on a CPU, and the cases in which they are safe."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lit_drl.networks.backprop import Backprop
 from lit_drl.networks.modes import hooks_of
+from lit_drl.networks.passes import ACTIVATIONS
 
 _MOST_MULTIPLICATIONS = 450_000  # past this NumPy's BLAS starts threads, which fight torch's
-_ACTIVATIONS: dict[type, Callable[[np.ndarray], np.ndarray]] = {
-    nn.Tanh: np.tanh,
-    nn.ReLU: partial(np.maximum, np.zeros((), np.float32)),
-}
 
 
 class PlainMLP:
@@ -24,14 +18,11 @@ class PlainMLP:
     """
 
     def __init__(self, layers: list[nn.Module], owner: nn.Module, scalar: bool) -> None:
-        self.backprop, self._scalar = Backprop(layers, scalar), scalar
+        largest = max(weight.numel() for layer in layers for weight in layer.parameters())
+        self._scalar, self._most_rows = scalar, _MOST_MULTIPLICATIONS // largest
+        self.backprop = Backprop(layers, scalar, self._most_rows)
         self._weights = self.backprop.weights
-        arrays = [weight.detach().numpy() for weight in self._weights]
-        matrices, biases = [array.T for array in arrays[::2]], [a[None] for a in arrays[1::2]]
-        activations = [_ACTIVATIONS[type(layer)] for layer in layers[1::2]]
-        self._layers = list(zip(matrices, biases, [*activations, None], strict=True))
         self._addresses = [weight.data_ptr() for weight in self._weights]
-        self._most_rows = _MOST_MULTIPLICATIONS // max(matrix.size for matrix in matrices)
         self._hooks = [hooks for module in owner.modules() for hooks in hooks_of(module)]
 
     @classmethod
@@ -47,22 +38,19 @@ class PlainMLP:
             type(encoder) is nn.Flatten
             and len(layers) % 2 == 1
             and all(map(_is_small_linear, layers[::2]))
-            and all(type(layer) in _ACTIVATIONS for layer in layers[1::2])
+            and all(type(layer) in ACTIVATIONS for layer in layers[1::2])
         )
         return cls(layers, owner, scalar) if is_plain else None
 
     def in_numpy(self, features: Tensor) -> np.ndarray | None:
-        """Without gradients. NumPy's calls cost a fraction of torch's."""
+        """For a few rows, without gradients."""
         if not self._is_untouched():
             return None
         values = features.numpy()
         if values.ndim != 2 or len(values) > self._most_rows:
             return None
-        for matrix, bias, activation in self._layers:
-            values = values.dot(matrix) + bias
-            if activation is not None:
-                values = activation(values)
-        return values[:, 0] if self._scalar else values
+        _, output = self.backprop.in_numpy.forward(values)
+        return output[:, 0] if self._scalar else output
 
     def for_update(self, features: Tensor) -> Tensor | None:
         is_safe = self._is_untouched() and all(map(_is_freely_trained, self._weights))

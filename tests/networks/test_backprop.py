@@ -11,18 +11,19 @@ from lit_drl.algorithms.base.optimization import GradientClipper
 from lit_drl.networks.backprop import Backprop
 
 
-def twins(sizes=(3, 5, 2), activation=nn.Tanh, scalar=False, seed=0):
+def twins(sizes=(3, 5, 2), activation=nn.Tanh, scalar=False, seed=0, numpy_rows=4):
     """A network, the passes written out for it, and a copy for autograd."""
     torch.manual_seed(seed)
     layers = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), activation())]
     network = nn.Sequential(*layers[:-1])
-    return network, Backprop(list(network), scalar), copy.deepcopy(network)
+    return network, Backprop(list(network), scalar, numpy_rows), copy.deepcopy(network)
 
 
 def gradients(network):
     return [weight.grad for weight in network.parameters()]
 
 
+@pytest.mark.parametrize("numpy_rows", [0, 100])
 @given(
     sizes=st.lists(st.integers(1, 9), min_size=2, max_size=5),
     rows=st.integers(1, 6),
@@ -30,9 +31,9 @@ def gradients(network):
     scalar=st.booleans(),
     seed=st.integers(0, 1000),
 )
-def test_both_passes_agree_with_autograd(sizes, rows, activation, scalar, seed):
+def test_both_passes_agree_with_autograd(numpy_rows, sizes, rows, activation, scalar, seed):
     sizes = [*sizes[:-1], 1] if scalar else sizes
-    network, backprop, reference = twins(sizes, activation, scalar, seed)
+    network, backprop, reference = twins(sizes, activation, scalar, seed, numpy_rows)
     features = torch.randn(rows, sizes[0])
     output = backprop.forward(features)
     expected = reference(features).squeeze(1) if scalar else reference(features)
@@ -44,8 +45,9 @@ def test_both_passes_agree_with_autograd(sizes, rows, activation, scalar, seed):
 
 @pytest.mark.parametrize("passes", ["ours ours", "ours autograd", "autograd ours"])
 @pytest.mark.parametrize("in_one_loss", [True, False])
-def test_gradients_add_up(passes, in_one_loss):
-    network, backprop, reference = twins()
+@pytest.mark.parametrize("numpy_rows", [0, 100])
+def test_gradients_add_up(passes, in_one_loss, numpy_rows):
+    network, backprop, reference = twins(numpy_rows=numpy_rows)
     batches, forward = torch.randn(2, 4, 3), {"ours": backprop.forward, "autograd": network}
     outputs = [forward[name](batch) for name, batch in zip(passes.split(), batches, strict=True)]
     losses = [output.square().sum() for output in outputs]

@@ -108,6 +108,7 @@ def written_out_passes(monkeypatch):
         ("PPO", "Taxi-v4", {"activation": "relu"}),
         ("TRPO", "CartPole-v1", {"total_timesteps": 32}),
         ("DQN", "CartPole-v1", {"double": True, "prioritized": True, "max_grad_norm": 0.1}),
+        ("DQN", "CartPole-v1", {"hidden_sizes": [256, 256]}),  # too large for NumPy
         ("TwinDQN", "CartPole-v1", {}),
         ("C51", "CartPole-v1", {}),
         ("QRDQN", "CartPole-v1", {}),
