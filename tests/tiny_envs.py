@@ -134,7 +134,8 @@ class Faulty(gym.Env):
             raise ZeroDivisionError("the env's own fault")
         if fault == "die":
             os._exit(1)
-        observation = np.float32([np.nan if fault == "observation" else 0])
+        wrong = {"observation": np.float32([np.nan]), "shape": np.zeros(3), "text": ["left"]}
+        observation = wrong.get(fault, np.float32([0]))
         reward = {"reward": np.inf, "loss": 3e38}.get(fault, 1.0)
         return observation, reward, False, False, {}
 

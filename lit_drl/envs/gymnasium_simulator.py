@@ -65,21 +65,29 @@ class InProcessVectorEnv(SyncVectorEnv):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if not self._is_common_case:
             return super().step(actions)
+        steps = [env.step(actions[index]) for index, env in enumerate(self.envs)]
+        self._env_obs[:], rewards, terminated, truncated, own_infos = zip(*steps, strict=True)
         infos: dict[str, Any] = {}
-        shape = self.single_observation_space.shape
-        for index, action in enumerate(actions):
-            observation, *outcome, info = self.envs[index].step(action)
-            if getattr(observation, "shape", None) != shape and np.shape(observation) != shape:
-                raise TrainingError(
-                    f"The observation has shape {np.shape(observation)} in env {index}, not "
-                    f"{shape}."
-                )
-            self._observations[index] = self._env_obs[index] = observation
-            self._rewards[index], self._terminations[index], self._truncations[index] = outcome
+        for index, info in enumerate(own_infos):
             if info:
                 infos = self._add_info(infos, info, index)
-        flags = self._terminations.copy(), self._truncations.copy()
-        return self._observations, self._rewards.copy(), *flags, infos
+        flags = np.fromiter(terminated, bool), np.fromiter(truncated, bool)
+        return self._stacked_observations(), np.fromiter(rewards, float), *flags, infos
+
+    def _stacked_observations(self) -> np.ndarray:
+        expected = self._observations
+        observations: list[Any] = self._env_obs
+        with suppress(ValueError):  # shapes that differ, which the loop below names
+            stacked = np.array(observations, expected.dtype)
+            if stacked.shape == expected.shape:
+                return stacked
+        for index, observation in enumerate(observations):
+            if np.shape(observation) != expected.shape[1:]:
+                raise TrainingError(
+                    f"The observation has shape {np.shape(observation)} in env {index}, not "
+                    f"{expected.shape[1:]}."
+                )
+        raise TrainingError(f"The observations cannot be read as {expected.dtype}.")
 
 
 def _make_member(source: EnvSource, index: int, actions: ActionLayout, parent: int) -> Member:

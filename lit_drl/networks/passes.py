@@ -6,7 +6,7 @@ output's gradient, and overwrites `gradients`, which holds a tensor for each wei
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,11 @@ _IN_TORCH: dict[type, _Activation] = {
 ACTIVATIONS = frozenset(_IN_NUMPY)
 
 
+@lru_cache(maxsize=8)
+def _ones(size: int) -> np.ndarray:
+    return np.ones(size, np.float32)
+
+
 class NumpyPasses:
     """For a few rows, since NumPy's calls cost a fraction of torch's."""
 
@@ -62,9 +67,10 @@ class NumpyPasses:
         return inputs, inputs[-1].dot(self._transposed[-1]) + self._biases[-1]
 
     def backward(self, inputs: list[np.ndarray], gradient: np.ndarray) -> None:
+        ones = _ones(len(gradient))  # a product with them is quicker than `sum`
         for depth in reversed(range(len(inputs))):
             gradient.T.dot(inputs[depth], out=self._gradients[2 * depth])
-            np.add.reduce(gradient, 0, out=self._gradients[2 * depth + 1])
+            ones.dot(gradient, out=self._gradients[2 * depth + 1])
             if depth:
                 times_slope = self._activations[depth - 1].times_slope
                 gradient = times_slope(gradient.dot(self._matrices[depth]), inputs[depth])

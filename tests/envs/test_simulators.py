@@ -121,6 +121,8 @@ def test_the_history_is_bounded(monkeypatch):
     ("fault", "subprocess_envs", "message"),
     [
         ("observation", False, "observation is NaN or infinite in env 0"),
+        ("shape", False, r"observation has shape \(3,\) in env 0, not \(1,\)"),
+        ("text", False, "observations cannot be read as float32"),
         ("reward", False, "reward is NaN or infinite in env 0"),
         ("raise", False, r"step\(\) raised ZeroDivisionError in env 0: the env's own fault"),
         ("raise", True, r"step\(\) raised ZeroDivisionError in env \d"),
@@ -137,6 +139,13 @@ def test_a_fault_stops_the_fit_says_where_and_closes_the_envs(fault, subprocess_
     for child in multiprocessing.active_children():
         child.join(10)
     assert not multiprocessing.active_children()
+
+
+def test_the_one_env_whose_observation_has_another_shape_is_named():
+    with opened(Faulty, num_envs=3) as simulator:
+        simulator.envs.envs[1].unwrapped.fault = "shape"
+        with pytest.raises(TrainingError, match=r"shape \(3,\) in env 1"):
+            play(simulator, 1)
 
 
 def test_evaluation_is_seeded_and_plays_the_episodes_asked_for():
