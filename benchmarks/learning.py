@@ -31,7 +31,7 @@ FINAL_EPISODES, FINAL_SEED = 20, 12345
 
 def report_seeds(recipe: str) -> range:
     """Five that played no part in choosing the recipe's settings."""
-    return range(20, 25) if recipe.endswith("rainbow") else range(10, 15)
+    return range(20, 25) if recipe.endswith(("rainbow", "cartpole/a2c")) else range(10, 15)
 
 
 class Validations(L.Callback):
