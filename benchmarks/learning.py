@@ -15,7 +15,7 @@ import lightning as L
 
 import lit_drl
 from lit_drl.config.recipes import load_recipe
-from lit_drl.launch.lightning_cli import quieten_lightning
+from lit_drl.runs.lightning_cli import quieten_lightning
 
 GOALS = {  # the validation return to reach, and the timesteps to reach it in
     **{

@@ -10,16 +10,16 @@ from typing import Any
 import lightning as L
 import torch
 from ale_py.vector_env import AtariVectorEnv
+from lit_drl.algorithms.base.optimization import FusedAdam
+from lit_drl.networks.plain_mlp import PlainMLP
 
 import lit_drl
 from benchmarks.cases import Case
 from benchmarks.isolation import Measurement, peak_megabytes
 from lit_drl.algorithms import BUILT_IN
-from lit_drl.algorithms.base.optimization import FusedAdam
 from lit_drl.config.recipes import load_recipe
 from lit_drl.envs.gymnasium_simulator import InProcessVectorEnv
-from lit_drl.launch.lightning_cli import quieten_lightning
-from lit_drl.networks.plain_mlp import PlainMLP
+from lit_drl.runs.lightning_cli import quieten_lightning
 from lit_drl.tracking import MLflowLogger, store
 
 quieten_lightning()

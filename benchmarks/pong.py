@@ -10,8 +10,8 @@ from benchmarks.cases import CASES
 from benchmarks.isolation import Side
 from benchmarks.learning import quiet_trainer
 from lit_drl.config.recipes import load_recipe, with_override
-from lit_drl.launch.command_line import Invocation
-from lit_drl.launch.lightning_cli import CLI, quieten_lightning
+from lit_drl.runs.command_line import Invocation
+from lit_drl.runs.lightning_cli import CLI, quieten_lightning
 
 GOAL, PEER_TIMESTEPS = 18, 100_000
 HEADER = """\

@@ -6,7 +6,7 @@ from statistics import median
 
 from benchmarks.cases import CASES, Case
 from benchmarks.isolation import Measurement, Side, spread
-from lit_drl.launch.process import fastest_precision
+from lit_drl.runs.process import fastest_precision
 
 CONTENDER = 0.7  # a thread count slower than this share of the best is not tried again
 HEADER = """\

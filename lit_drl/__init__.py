@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lit_drl.errors import LitDRLError
+from lit_drl.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from lit_drl.algorithms.a2c import A2C
     from lit_drl.algorithms.c51 import C51
     from lit_drl.algorithms.dqn import DQN
-    from lit_drl.algorithms.evaluation import evaluate
     from lit_drl.algorithms.loading import load
     from lit_drl.algorithms.npg import NPG
     from lit_drl.algorithms.ppo import PPO
@@ -20,10 +20,9 @@ if TYPE_CHECKING:
     from lit_drl.algorithms.trpo import TRPO
     from lit_drl.algorithms.twin_dqn import TwinDQN
     from lit_drl.functional.tabular import q_value_iteration
-    from lit_drl.launch.process import tune_process
+    from lit_drl.runs.process import tune_process
     from lit_drl.studies.runner import compare
-
-__version__ = "0.1.0"
+    from lit_drl.training.evaluation import evaluate
 
 __all__ = [
     "A2C",
@@ -48,10 +47,10 @@ __all__ = [
 # Imported on first use, so that `lit-drl --version` does not wait for torch.
 _HOMES = {
     "compare": "studies.runner",
-    "evaluate": "algorithms.evaluation",
+    "evaluate": "training.evaluation",
     "load": "algorithms.loading",
     "q_value_iteration": "functional.tabular",
-    "tune_process": "launch.process",
+    "tune_process": "runs.process",
 }
 
 

@@ -1,8 +1,7 @@
 """One LightningModule a file, and the bases to build a new one on."""
 
 from lit_drl.algorithms.a2c import A2C
-from lit_drl.algorithms.base.actor_critic import ActorCritic
-from lit_drl.algorithms.base.algorithm import Algorithm
+from lit_drl.algorithms.actor_critic import ActorCritic
 from lit_drl.algorithms.c51 import C51
 from lit_drl.algorithms.dqn import DQN
 from lit_drl.algorithms.npg import NPG
@@ -13,6 +12,7 @@ from lit_drl.algorithms.rainbow import Rainbow
 from lit_drl.algorithms.reinforce import REINFORCE
 from lit_drl.algorithms.trpo import TRPO
 from lit_drl.algorithms.twin_dqn import TwinDQN
+from lit_drl.training.module import Algorithm
 
 __all__ = [
     "A2C",

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from lit_drl import checks
-from lit_drl.algorithms.base.actor_critic import ActorCritic
+from lit_drl.algorithms.actor_critic import ActorCritic
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.envs.source import Env
+from lit_drl.training.deep import Scalars
+from lit_drl.training.graph import Extras
 
 
 class A2C(ActorCritic):
@@ -34,11 +37,19 @@ class A2C(ActorCritic):
         self.value_coef = checks.number("value_coef", value_coef, 0)
 
     def improve(self, batch: Minibatch) -> None:
+        extras = self.learner.step(self.loss, batch, self.scheduled("entropy_coef"))
+        if self.wants_diagnostics:
+            self.record_losses(extras)
+            self.record_step_size(extras["policy"], batch)
+
+    def loss(self, batch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
         policy, value = self.policy_and_value(batch)
         advantage = self.standardized(batch["advantage"])
-        policy_loss = policy.log_prob(batch["action"]).dot(advantage / -len(advantage))
+        policy_loss = -(policy.log_prob(batch["action"]) * advantage).mean()
         value_loss = mse_loss(value, batch["value_target"])
-        self.update(self.total_loss(policy, policy_loss, value_loss, self.value_coef))
-        if self.wants_diagnostics:
-            self.record_losses(policy, policy_loss, value_loss)
-            self.record_step_size(policy, batch)
+        loss = policy_loss + self.value_coef * value_loss - self.entropy_bonus(policy, scalars)
+        extras = {"policy": policy.parameters, "policy_loss": policy_loss, "value_loss": value_loss}
+        return loss, extras
+
+    def updates_per_iteration(self) -> int:
+        return 1

@@ -1,20 +1,20 @@
 """Categorical DQN."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities import rank_zero_warn
+from tensordict import TensorDict
 from torch import Tensor
 
 from lit_drl import checks
-from lit_drl.algorithms.base.return_range import likely_return_range
-from lit_drl.algorithms.base.value_based import ValueBased
+from lit_drl.algorithms.value_based import ValueBased
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
 from lit_drl.functional.distributional import categorical_loss, project
 from lit_drl.functional.td import td_target
-
-TOO_MUCH_CLAMPED = 0.25
+from lit_drl.training.graph import Extras
+from lit_drl.training.return_range import Edges, likely_return_range
 
 
 class C51(ValueBased):
@@ -48,7 +48,7 @@ class C51(ValueBased):
         self.settle_arguments(v_min=self.v_min, v_max=self.v_max)
         support = torch.linspace(self.v_min, self.v_max, atoms)
         self.register_buffer("support", support, persistent=False)
-        self._clamped_mass, self._has_warned = 0.0, False
+        self._edges = Edges(self.v_min, self.v_max)
         self.build_networks(atoms)
 
     def return_distribution(self, observation: Any) -> tuple[Tensor, Tensor]:
@@ -61,23 +61,18 @@ class C51(ValueBased):
 
     def bootstrap(self, reward: Tensor, discount: Tensor, next_output: Tensor) -> Tensor:
         values = td_target(reward[:, None], discount[:, None], self.support)
-        probabilities = next_output.softmax(-1)
-        if self.wants_diagnostics:
-            self._watch_the_edges(values, probabilities)
-        return project(values, probabilities, self.v_min, self.v_max)
+        return project(values, next_output.softmax(-1), self.v_min, self.v_max)
 
     def errors(self, output: Tensor, target: Tensor) -> Tensor:
         return categorical_loss(output, target)
 
-    def _watch_the_edges(self, values: Tensor, probabilities: Tensor) -> None:
-        rounding = 1e-4 * (self.v_max - self.v_min)
-        outside = (values < self.v_min - rounding) | (values > self.v_max + rounding)
-        mass = float((probabilities * outside).sum(-1).mean())
+    def learn(self, batch: TensorDict) -> None:
+        self._edges.check_rewards(self.loader.latest_rewards)
+        super().learn(batch)
+
+    def diagnose(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
+        super().diagnose(batch, outcomes)
+        values = td_target(batch["reward"][:, None], batch["discount"][:, None], self.support)
+        probabilities = torch.cat([extras["next_output"] for extras in outcomes]).softmax(-1)
+        mass = self._edges.check_targets(values, probabilities, len(outcomes))
         self.record("q/clamped_mass", mass)
-        self._clamped_mass += 0.1 * (mass - self._clamped_mass)  # one odd minibatch is no trend
-        if self._clamped_mass > TOO_MUCH_CLAMPED and not self._has_warned:
-            self._has_warned = True
-            rank_zero_warn(
-                f"Returns pile up at the edge of the support [{self.v_min:g}, {self.v_max:g}]: "
-                f"{mass:.0%} of the targets' mass lies outside it. Widen v_min and v_max."
-            )

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import huber_loss, mse_loss
 
 from lit_drl import checks
-from lit_drl.algorithms.base.value_based import ValueBased
+from lit_drl.algorithms.value_based import ValueBased
 from lit_drl.envs.source import Env
 from lit_drl.functional.td import td_target
 

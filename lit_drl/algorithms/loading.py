@@ -1,14 +1,14 @@
 """Any algorithm's checkpoint, back as a module."""
 
-from pathlib import Path
 from typing import Any
 
 from lit_drl.algorithms import BUILT_IN
-from lit_drl.algorithms.base.checkpoint_format import KEY, read_checkpoint
+from lit_drl.checkpoints.files import Readable
+from lit_drl.checkpoints.format import KEY, read_checkpoint
 from lit_drl.errors import CheckpointError
 
 
-def load(path: str | Path, **overrides: Any) -> Any:
+def load(path: Readable, **overrides: Any) -> Any:
     """The checkpoint's module, on the CPU, ready to act.
 
     It builds no env, and imports and runs nothing that the file names. `overrides` replace stored
@@ -21,4 +21,4 @@ def load(path: str | Path, **overrides: Any) -> Any:
             f"{path} is of {name}, which is not part of lit_drl. Import that class, and call its "
             "load_from_checkpoint(path)."
         )
-    return BUILT_IN[name].from_checkpoint(checkpoint, overrides)
+    return BUILT_IN[name].from_checkpoint(checkpoint, overrides).cpu()

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from lit_drl import checks
-from lit_drl.algorithms.base.trust_region import TrustRegion
+from lit_drl.algorithms.trust_region import TrustRegion
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.envs.source import Env
 from lit_drl.functional.trust_region import MatrixProduct
@@ -32,6 +32,11 @@ class NPG(TrustRegion):
         self.fisher = checks.choice("fisher", fisher, ("cg", "kfac"))
         checks.only_with("fisher='cg'", fisher == "cg", cg_steps=cg_steps)
         if fisher == "kfac":
+            kfac_layers(self.network.actor)
+
+    def before_training(self) -> None:
+        super().before_training()
+        if self.fisher == "kfac":  # again, since a layer may have been changed
             kfac_layers(self.network.actor)
 
     def natural_gradient(self, gradient: Tensor, fisher: MatrixProduct, batch: Minibatch) -> Tensor:

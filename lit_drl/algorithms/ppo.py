@@ -1,15 +1,19 @@
 """Proximal policy optimisation."""
 
+import math
 from typing import Any
 
+from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from lit_drl import checks
-from lit_drl.algorithms.base.actor_critic import ActorCritic
-from lit_drl.data.minibatches import Minibatch, shuffled
+from lit_drl.algorithms.actor_critic import ActorCritic
+from lit_drl.data.minibatches import Minibatch, passes
 from lit_drl.envs.source import Env
 from lit_drl.functional.policy import clipped_surrogate
 from lit_drl.functional.schedules import Scheduled
+from lit_drl.training.deep import Scalars
+from lit_drl.training.graph import Extras
 
 
 class PPO(ActorCritic):
@@ -46,41 +50,47 @@ class PPO(ActorCritic):
         self.value_coef = checks.number("value_coef", value_coef, 0)
 
     def improve(self, batch: Minibatch) -> None:
-        if self.batch_size == len(batch["advantage"]):  # one minibatch, the same in every pass
-            batch["standardized"] = self.standardized(batch["advantage"])
-        for epoch in range(1, self.update_epochs + 1):
-            diagnose = self.wants_diagnostics and epoch == self.update_epochs
-            for minibatch in shuffled(batch, self.batch_size, self.rng):
-                if not self._update_unless_too_far(minibatch, diagnose):
+        scalars = self.scheduled("clip_range", "kl_coef", "entropy_coef")
+        epochs = passes(batch, self.batch_size, self.update_epochs, self.rng)
+        for epoch, minibatches in enumerate(epochs, 1):
+            for minibatch in minibatches:
+                if self._has_moved_too_far(minibatch, scalars):
                     return
+                extras = self.learner.step(self.loss, minibatch, scalars)
+                if self.wants_diagnostics and epoch == self.update_epochs:
+                    self._diagnose(minibatch, scalars, extras)
 
-    def _update_unless_too_far(self, minibatch: Minibatch, diagnose: bool) -> bool:
-        clip_range = None if self.clip_range is None else self.clip_range(self.timesteps)
-        kl_coef = self.kl_coef(self.timesteps)
-
+    def loss(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
         policy, value = self.policy_and_value(minibatch)
         ratio = (policy.log_prob(minibatch["action"]) - minibatch["log_prob"]).exp()
-        advantage = minibatch.get("standardized")
-        if advantage is None:
-            advantage = self.standardized(minibatch["advantage"])
-        policy_loss = -clipped_surrogate(ratio, advantage, clip_range)
+        advantage = self.standardized(minibatch["advantage"])
+        policy_loss = -clipped_surrogate(ratio, advantage, scalars.get("clip_range"))
         value_loss = mse_loss(value, minibatch["value_target"])
-        loss = self.total_loss(policy, policy_loss, value_loss, self.value_coef)
+        loss = policy_loss + self.value_coef * value_loss - self.entropy_bonus(policy, scalars)
+        if self.kl_coef.peak:
+            loss = loss + scalars["kl_coef"] * policy.kl_from(minibatch["policy"]).mean()
+        extras = {"policy": policy.parameters, "policy_loss": policy_loss, "value_loss": value_loss}
+        return loss, extras | {"ratio": ratio}
 
-        if kl_coef or self.target_kl or diagnose:
-            kl = policy.kl_from(minibatch["policy"]).mean()
+    def updates_per_iteration(self) -> int:
+        return self.update_epochs * math.ceil(self.num_envs * self.rollout_length / self.batch_size)
+
+    def _has_moved_too_far(self, minibatch: Minibatch, scalars: Scalars) -> bool:
+        if self.target_kl is None:
+            return False
+        with self.evaluating():
+            policy = self.network.policy(minibatch["observation"], minibatch.get("action_mask"))
             # The mean over ranks, so that all of them stop at the same update.
-            too_far = self.target_kl is not None and bool(self.ranks.mean(kl) > self.target_kl)
-            if diagnose or too_far:
-                self.record_losses(policy, policy_loss, value_loss)
-                self.record("policy/kl", kl)
-                self.record("loss/kl", kl_coef * kl)
-                if clip_range is not None:
-                    clipped = (ratio - 1).abs() > clip_range
-                    self.record("policy/clip_fraction", clipped.float().mean())
-            if too_far:
-                return False
-            if kl_coef:
-                loss = loss + kl_coef * kl
-        self.update(loss)
-        return True
+            kl = self.ranks.mean(policy.kl_from(minibatch["policy"]).mean())
+            if is_too_far := bool(kl > self.target_kl):
+                self._diagnose(minibatch, scalars, self.loss(minibatch, scalars)[1])
+        return is_too_far
+
+    def _diagnose(self, minibatch: Minibatch, scalars: Scalars, extras: Extras) -> None:
+        self.record_losses(extras)
+        kl = self.policy_from(extras["policy"]).kl_from(minibatch["policy"]).mean()
+        self.record("policy/kl", kl)
+        self.record("loss/kl", scalars["kl_coef"] * kl)
+        if "clip_range" in scalars:
+            is_clipped = (extras["ratio"] - 1).abs() > scalars["clip_range"]
+            self.record("policy/clip_fraction", is_clipped.float().mean())

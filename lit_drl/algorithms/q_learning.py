@@ -10,12 +10,12 @@ from tensordict import TensorDict
 from torch import Tensor, nn
 
 from lit_drl import checks
-from lit_drl.algorithms.base.algorithm import Algorithm
-from lit_drl.algorithms.base.epsilon_greedy import epsilon_greedy, require_discrete_actions
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.functional.td import greedy_action
+from lit_drl.training.exploration import EpsilonGreedy, require_discrete_actions
+from lit_drl.training.module import Algorithm
 
 LARGEST_TABLE = 10**8
 
@@ -98,7 +98,8 @@ class QLearning(Algorithm):
         greedy = greedy_action(self.table.detach()[self._states(observation)], action_mask)
         if rng is None:
             return greedy
-        return epsilon_greedy(greedy, self.epsilon(self.timesteps), self.actions, action_mask, rng)
+        exploration = EpsilonGreedy(self.actions, self.epsilon)
+        return exploration.choose(lambda: greedy, len(greedy), action_mask, self.timesteps, rng)
 
     def check_before_fit(self, trainer: L.Trainer) -> None:
         if trainer.world_size > 1 or trainer.precision != "32-true":

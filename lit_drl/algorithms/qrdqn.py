@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lit_drl import checks
-from lit_drl.algorithms.base.value_based import ValueBased
+from lit_drl.algorithms.value_based import ValueBased
 from lit_drl.envs.source import Env
 from lit_drl.functional.distributional import quantile_loss
 from lit_drl.functional.td import td_target

@@ -7,16 +7,18 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from lit_drl import checks
-from lit_drl.algorithms.base.policy_gradient import PolicyGradient
+from lit_drl.algorithms.policy_gradient import PolicyGradient
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.data.rollouts import EpisodeLoader
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env
 from lit_drl.functional import returns
 from lit_drl.functional.arrays import to_numpy, to_tensor
-from lit_drl.functional.policy import optimal_baseline_terms
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.networks.scores import squared_scores
+from lit_drl.training.baselines import OtherEpisodes
+from lit_drl.training.deep import Scalars
+from lit_drl.training.graph import Extras
 
 
 class REINFORCE(PolicyGradient):
@@ -24,8 +26,8 @@ class REINFORCE(PolicyGradient):
 
     Args:
         episodes_per_env: Episodes that each env plays in an iteration.
-        baseline: Taken off the returns: nothing, their mean, the variance-optimal constant, or a
-            learned value.
+        baseline: Taken off the returns: nothing, the other episodes' mean, their
+            variance-optimal constant, or a learned value.
         discount_weights: Weigh step t by γ^t, as the discounted objective's true gradient does.
         value_coef: The weight of the learned value's loss. Default: 0.5.
         shared_network: The learned value shares all but its head with the policy. Default: for
@@ -68,32 +70,33 @@ class REINFORCE(PolicyGradient):
             normalize_advantages=normalize_advantages or None,
         )
         self.value_coef = checks.number("value_coef", checks.default(value_coef, 0.5), 0)
+        self._others = OtherEpisodes()
         self.build_network(self.critic_kind(shared_network) if has_critic else None)
 
     def learn(self, batch: TensorDict) -> None:
         steps = self._steps_of_whole_episodes(batch)
+        steps["advantage"] = self._advantages(steps)
+        # Each batch has a length of its own, so there is nothing to gain from compiling.
+        loss, extras = self.loss(steps, self.scheduled("entropy_coef"))
+        self.update(loss)
+        self.record_losses(extras)
+        if self.wants_diagnostics:
+            self.record_step_size(extras["policy"].detach(), steps)
+
+    def loss(self, steps: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
         observation, action_mask = steps["observation"], steps.get("action_mask")
         # Sums over steps, divided by the episodes: a mean over steps would be biased.
-        episodes = self.num_envs * self.episodes_per_env
-        value_loss = None
+        episodes, extras = self.num_envs * self.episodes_per_env, {}
         if self.baseline == "value":
             policy, value = self.network(observation, action_mask)
-            value_loss = (value - steps["return"]).square().sum() / episodes
-            baseline = value.detach()
+            extras["value_loss"] = (value - steps["return"]).square().sum() / episodes
         else:
             policy = self.network.policy(observation, action_mask)
-            baseline = self._constant_baseline(steps)
-        advantage = steps["weight"] * self.standardized(steps["return"] - baseline)
-        policy_loss = -(policy.log_prob(steps["action"]) * advantage).sum() / episodes
-        loss = policy_loss - self.entropy_bonus(policy) * len(observation) / episodes
-        self.update(loss if value_loss is None else loss + self.value_coef * value_loss)
-
-        self.record_losses(policy, policy_loss, value_loss)
-        if self.wants_diagnostics:
-            self.record_step_size(policy, steps)
-        if value_loss is not None:
-            fit = returns.explained_variance(baseline, steps["return"])
-            self.record("critic/explained_variance", fit)
+        weighted = steps["weight"] * steps["advantage"]
+        policy_loss = -(policy.log_prob(steps["action"]) * weighted).sum() / episodes
+        loss = policy_loss - self.entropy_bonus(policy, scalars) * len(observation) / episodes
+        loss = loss + self.value_coef * extras.get("value_loss", 0.0)
+        return loss, extras | {"policy": policy.parameters, "policy_loss": policy_loss}
 
     def _steps_of_whole_episodes(self, batch: TensorDict) -> Minibatch:
         done, counted = batch["done"], batch["counted"]
@@ -107,43 +110,41 @@ class REINFORCE(PolicyGradient):
         }
         steps["return"] = to_tensor(returns.gae(reward, to_numpy(done), self.gamma, 1.0), like=done)
         steps["weight"] = decay ** returns.steps_into_episode(done)
-        return {key: value[counted] for key, value in steps.items()}
+        steps["ends"] = batch.get("restarted", done)  # a lost life in Atari ends no game
+        rows = counted.flatten().nonzero()[:, 0]
+        steps = {key: value.flatten(0, 1)[rows] for key, value in steps.items()}
+        ends = steps.pop("ends").long()
+        return steps | {"episode": ends.cumsum(0) - ends}
 
-    def _constant_baseline(self, steps: Minibatch) -> Tensor:
-        if self.baseline == "none":
-            return steps["return"].new_zeros(())
+    def _advantages(self, steps: Minibatch) -> Tensor:
+        """Nothing that is taken off an episode's returns, or scales them, depends on it."""
+        advantage, episode = steps["return"], steps["episode"]
+        if self.baseline == "value":
+            value = to_tensor(self.estimate_values(steps["observation"]), like=advantage)
+            self.record("critic/explained_variance", returns.explained_variance(value, advantage))
+            advantage = advantage - value
+        if self.normalize_advantages:  # which takes off a mean, so `baseline="mean"` needs no other
+            ones = torch.ones_like(advantage)
+            centred = advantage - self._others.ratio(advantage, ones, episode, self.ranks)
+            return centred / self._others.deviation(centred, self.ranks)
         if self.baseline == "mean":
-            terms = torch.stack([(steps["weight"] * steps["return"]).sum(), steps["weight"].sum()])
-        else:
+            weight = steps["weight"]
+            return advantage - self._others.ratio(weight * advantage, weight, episode, self.ranks)
+        if self.baseline == "optimal":
             with self.evaluating(), torch.autocast(self.device.type, enabled=False):
-                scores = squared_scores(
+                score = squared_scores(
                     self.network, steps["observation"], steps["action"], steps.get("action_mask")
                 )
-            terms = optimal_baseline_terms(steps["return"], scores, steps["weight"])
-        numerator, denominator = self.ranks.mean(terms)
-        return numerator / denominator.clamp(min=torch.finfo(terms.dtype).tiny)
-
-    # Iterations differ in length, so the timestep count, not Lightning's, ends an epoch.
+            numerator = steps["weight"] * score * advantage
+            return advantage - self._others.ratio(numerator, score, episode, self.ranks)
+        return advantage
 
     def make_loader(self, simulator: Simulator) -> EpisodeLoader:
         return EpisodeLoader(simulator, self, self.episodes_per_env)
 
-    def iteration_timesteps(self) -> int:
-        return sum(self.ranks.gather(self.loader.timesteps_collected))
+    def rank_state(self) -> dict[str, Any]:
+        return super().rank_state() | {"other_episodes": self._others.state_dict()}
 
-    def training_step(self, batch: TensorDict, batch_idx: int) -> None:
-        epoch = self.timesteps // self.timesteps_per_epoch
-        super().training_step(batch, batch_idx)
-        if self.timesteps // self.timesteps_per_epoch > epoch:
-            self.loader.epoch_is_over = True
-            self._validate_after(batch_idx + 1)
-
-    def on_train_epoch_end(self) -> None:
-        super().on_train_epoch_end()
-        self.loader.epoch_is_over = False
-        self._validate_after(len(self.loader))
-
-    def _validate_after(self, iterations: int) -> None:
-        interval = self.trainer.val_check_interval
-        if isinstance(interval, float) and interval == 1:  # else the user has a rhythm of their own
-            self.trainer.val_check_batch = iterations
+    def load_rank_state(self, state: dict[str, Any]) -> None:
+        super().load_rank_state(state)
+        self._others.load_state_dict(state.get("other_episodes", {}))  # version 1 has none

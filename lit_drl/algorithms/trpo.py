@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lit_drl import checks
-from lit_drl.algorithms.base.trust_region import TrustRegion
+from lit_drl.algorithms.trust_region import TrustRegion
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.envs.source import Env
 
@@ -40,7 +40,7 @@ class TRPO(TrustRegion):
             policy = self.policy_on(batch)
             outcome = [self.objective(policy, batch), policy.kl_from(batch["policy"]).mean()]
             new_objective, kl = self.ranks.mean(torch.stack(outcome))
-            if new_objective > objective and kl <= self.max_kl:
+            if (new_objective > objective) & (kl <= self.max_kl):
                 break
             for weight, original in zip(weights, originals, strict=True):
                 weight.copy_(original)

@@ -7,6 +7,8 @@ from lit_drl.algorithms.dqn import DQN
 from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.errors import ConfigError
 from lit_drl.networks.q_network import QNetwork
+from lit_drl.training.deep import Scalars
+from lit_drl.training.graph import Extras
 
 
 class TwinDQN(DQN):
@@ -15,9 +17,22 @@ class TwinDQN(DQN):
     They share one replay and draw a minibatch each. The first one acts.
     """
 
-    learners = 2
+    minibatches_per_update = 2
     twin: QNetwork
     twin_target: QNetwork | None
+
+    def loss(
+        self, minibatch: Minibatch, scalars: Scalars, noise: Tensor | None
+    ) -> tuple[Tensor, Extras]:
+        own = self.network if self.target is None else self.target
+        twin = self.twin if self.twin_target is None else self.twin_target
+        batches = split(minibatch, self.batch_size)
+        noises = [None] * 2 if noise is None else noise.unbind()
+        loss, extras = self.td_loss((own, twin, self.network), batches[0], scalars, noises[0])
+        twin_loss, twin_extras = self.td_loss(
+            (twin, own, self.twin), batches[1], scalars, noises[1]
+        )
+        return loss + twin_loss, {key: torch.cat([extras[key], twin_extras[key]]) for key in extras}
 
     def build_networks(self, atoms: int | None) -> None:
         if self.is_double:
@@ -26,24 +41,10 @@ class TwinDQN(DQN):
                 "DQN with double, or leave double off."
             )
         with self.building_networks():
-            self.network, self.target = self.network_and_target(atoms)
-            self.twin, self.twin_target = self.network_and_target(atoms, copy_encoder=True)
+            self.network = self.new_network(atoms)
+            self.target_networks.add("target", leader="network")
+            self.twin = self.new_network(atoms, copy_encoder=True)
+            self.target_networks.add("twin_target", leader="twin")
 
-    def targets(self, batch: Minibatch) -> Tensor:
-        own_batch, twin_batch = split(batch, self.batch_size)
-        own, twin = self.target or self.network, self.twin_target or self.twin
-        return torch.cat(
-            [
-                self.crossed_targets(own_batch, chooser=twin, evaluator=own),
-                self.crossed_targets(twin_batch, chooser=own, evaluator=twin),
-            ]
-        )
-
-    def loss(self, minibatch: Minibatch) -> Tensor:
-        own_batch, twin_batch = split(minibatch, self.batch_size)
-        return self.loss_of(self.network, own_batch) + self.loss_of(self.twin, twin_batch)
-
-    def move_target(self) -> None:
-        super().move_target()
-        assert self.twin_target is not None
-        self.twin_target.follow(self.twin, self.target_tau)
+    def trained_networks(self) -> list[QNetwork]:
+        return [self.network, self.twin]

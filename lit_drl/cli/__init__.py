@@ -1,1 +1,1 @@
-"""The lit-drl command."""
+"""The lit-drl command: its subcommands, and how it reports errors."""

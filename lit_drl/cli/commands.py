@@ -53,7 +53,7 @@ def compare(flags: list[str]) -> None:
 
 def play(flags: list[str]) -> None:
     parser = Parser("play", "Play one greedy episode, in a window or into a file.")
-    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("checkpoint", help="a path or a URL")
     parser.add_argument("--video", type=Path, help="an .mp4 or a .gif; needs no display")
     parser.add_argument("--thoughts", action="store_true", help="draw what the agent thinks")
     parser.add_argument("--value_plot", type=Path, help="plot predicted value and real return")
@@ -70,7 +70,7 @@ def play(flags: list[str]) -> None:
 
 def export(flags: list[str]) -> None:
     parser = Parser("export", "Write the greedy policy, with its normalisation, to ONNX.")
-    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("checkpoint", help="a path or a URL")
     parser.add_argument("output", type=Path, help="such as policy.onnx")
     options = parser.parse_args(flags)
     if options.output.suffix != ".onnx":
@@ -81,7 +81,7 @@ def export(flags: list[str]) -> None:
     print(f"Wrote {options.output}. Inputs: {', '.join(inputs)}. Output: action.")
 
 
-def _load(checkpoint: Path) -> Any:
+def _load(checkpoint: str) -> Any:
     from lit_drl.algorithms.loading import load
 
     return load(checkpoint)

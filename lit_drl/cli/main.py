@@ -7,17 +7,17 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
-from lit_drl import __version__
 from lit_drl.cli import commands
 from lit_drl.cli.reporting import format_warning, report
 from lit_drl.errors import ConfigError, did_you_mean
+from lit_drl.version import __version__
 
 
 def run_trainer(subcommand: str, flags: list[str]) -> None:
     gc.disable()  # the imports make millions of objects, none of them garbage
     try:
-        from lit_drl.launch.command_line import Invocation
-        from lit_drl.launch.lightning_cli import CLI, quieten_lightning
+        from lit_drl.runs.command_line import Invocation
+        from lit_drl.runs.lightning_cli import CLI, quieten_lightning
     finally:
         gc.freeze()
         gc.enable()

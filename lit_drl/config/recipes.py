@@ -4,9 +4,9 @@ import copy
 from pathlib import Path
 from typing import Any
 
-from lit_drl import __version__
 from lit_drl.config.yaml_text import read_yaml
 from lit_drl.errors import ConfigError, did_you_mean
+from lit_drl.version import __version__
 
 Config = dict[str, Any]
 CONFIG_VERSION = 1

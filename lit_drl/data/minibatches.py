@@ -1,6 +1,7 @@
 """Minibatches as plain dicts: indexing a TensorDict costs a fifth of a small network's update."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -9,24 +10,28 @@ from torch import Tensor
 Minibatch = dict[str, Tensor]
 
 
-def rows(batch: Minibatch, which: slice | Tensor) -> Minibatch:
-    return {key: value[which] for key, value in batch.items()}
-
-
-def split(batch: Minibatch, size: int) -> Iterator[Minibatch]:
+def split(batch: Minibatch, size: int) -> list[Minibatch]:
     """In order. The last one may be smaller."""
     if size >= len(next(iter(batch.values()))):
-        return iter([batch])
+        return [batch]
     pieces = zip(*(value.split(size) for value in batch.values()), strict=True)
-    return (dict(zip(batch, piece, strict=True)) for piece in pieces)
+    return [dict(zip(batch, piece, strict=True)) for piece in pieces]
 
 
-def shuffled(batch: Minibatch, size: int, rng: np.random.Generator) -> Iterator[Minibatch]:
-    """One pass in a random order. The last one may be smaller."""
-    any_column = next(iter(batch.values()))
-    if size >= len(any_column):
-        yield batch
-        return
-    order = torch.from_numpy(rng.permutation(len(any_column))).to(any_column.device)
-    for which in order.split(size):
-        yield {key: value.index_select(0, which) for key, value in batch.items()}
+def passes(
+    batch: Minibatch, size: int, count: int, rng: np.random.Generator
+) -> Iterator[Iterable[Minibatch]]:
+    """`count` passes over the batch, each in a random order. A last minibatch may be smaller."""
+    column = next(iter(batch.values()))
+    if size >= len(column):
+        return repeat([batch], count)
+    # Drawn together, so that a GPU gets them in one transfer.
+    orders = np.stack([rng.permutation(len(column)) for _ in range(count)])
+    return (
+        (_rows(batch, which) for which in order.split(size))
+        for order in torch.from_numpy(orders).to(column.device)
+    )
+
+
+def _rows(batch: Minibatch, which: Tensor) -> Minibatch:
+    return {key: value.index_select(0, which) for key, value in batch.items()}

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
 from tensordict import TensorDict
@@ -37,13 +38,16 @@ class ReplayLoader(RolloutLoader):
         self.storage, self.sampler, self.writer = storage, sampler, RoundRobinWriter()
         self.samples, self.learning_starts = samples, learning_starts
         self.segments = Segments(storage)
+        self.latest_rewards = np.zeros(0, dtype=np.float32)
         self.buffer = ReplayBuffer(
             storage=storage, sampler=sampler, writer=self.writer, collate_fn=_unchanged
         )
 
     def next_batch(self) -> TensorDict:
         steps = self.collect()
-        self.buffer.extend({key: torch.cat(steps.column(key)).numpy() for key in steps[0]})
+        columns = {key: torch.cat(steps.column(key)).numpy() for key in steps[0]}
+        self.buffer.extend(columns)
+        self.latest_rewards = columns["reward"]
         stored = self.storage.rows_written * self.storage.num_envs
         if stored < self.learning_starts or not len(self.storage):
             return TensorDict({}, [0])

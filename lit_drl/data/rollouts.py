@@ -20,6 +20,8 @@ LONGEST_EPISODE = 100_000
 class Agent(Protocol):
     timesteps: int
 
+    def before_rollout(self) -> None: ...
+
     def acting(self) -> AbstractContextManager[Any]: ...
 
     def collect_step(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
@@ -48,11 +50,14 @@ class RolloutLoader:
     rollout would be one update stale.
     """
 
+    has_even_batches = True
+
     def __init__(self, simulator: Simulator, agent: Agent, rollout_length: int) -> None:
         self.simulator, self.agent, self.rollout_length = simulator, agent, rollout_length
         self.iterations_per_epoch = 1
         self.epoch_is_over = False
         self.timesteps_collected = 0  # by this rank, for the latest batch
+        self.is_mid_rollout = False  # the envs are ahead of what has been learnt or stored
         self.collector: Collector | None = None
         self._steps = Steps()
 
@@ -62,11 +67,14 @@ class RolloutLoader:
     def __iter__(self) -> Iterator[TensorDict]:
         # Lightning counts the batches, which it alone can do after a resume in mid-epoch.
         while not self.epoch_is_over:
+            self.agent.before_rollout()
+            self.is_mid_rollout = True
             try:
                 batch = self.next_batch()
             except TrainingError as error:
                 message = f"Training stopped after {self.agent.timesteps:,} timesteps. {error}"
                 raise TrainingError(message) from error.__cause__
+            self.is_mid_rollout = False
             yield batch
 
     def next_batch(self) -> TensorDict:
@@ -82,6 +90,9 @@ class RolloutLoader:
     def open(self) -> bool:
         """Build the envs and the collector. False if episodes in progress were lost."""
         restored = self.simulator.open()
+        if restored and self.is_mid_rollout:
+            self.simulator.restart()
+        restored, self.is_mid_rollout = restored and not self.is_mid_rollout, False
         self.collector = Collector(
             TorchRLEnv(self.simulator),
             _as_policy(self.agent),
@@ -120,6 +131,8 @@ class EpisodeLoader(RolloutLoader):
     Envs step together, so those that are through go on until the last one is. The key "counted"
     leaves their extra steps out: keeping them would favour short episodes.
     """
+
+    has_even_batches = False
 
     def __init__(self, simulator: Simulator, agent: Agent, episodes_per_env: int) -> None:
         super().__init__(simulator, agent, rollout_length=1)
@@ -161,7 +174,7 @@ def _as_policy(agent: Agent) -> Callable[[TensorDict], TensorDict]:
         entries = unchecked.entries(step)
         outputs = agent.collect_step(entries["observation"], entries.get("action_mask"))
         for key, value in outputs.items():
-            entries[key] = value if value.is_cpu else value.cpu()
+            entries[key] = value.cpu()
         return step
 
     # Without out_keys the collector would call it once to find them, and so draw random numbers.

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lit_drl.data.files import load_safely, save_atomically
+from lit_drl.checkpoints.files import is_remote, load_safely, save_atomically
 from lit_drl.data.storage import TransitionStorage
 from lit_drl.errors import CheckpointError
 
@@ -70,7 +70,7 @@ class Segments:
 def _link(segment: Segment, folder: Path) -> Segment | None:
     """The segment in `folder`, sharing its bytes with any other checkpoint that has it."""
     path = folder / segment.path.name
-    if not path.exists():
+    if not (path.exists() or is_remote(path) or is_remote(segment.path)):
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             os.link(segment.path, path)

@@ -8,11 +8,11 @@ import lightning as L
 import numpy as np
 import torch
 
-from lit_drl import __version__
 from lit_drl.algorithms import BUILT_IN
 from lit_drl.algorithms.loading import load
 from lit_drl.errors import ConfigError
 from lit_drl.tracking import MLflowLogger
+from lit_drl.version import __version__
 
 
 class Policy:

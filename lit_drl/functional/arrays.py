@@ -6,11 +6,9 @@ from torch import Tensor
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
-    # `force` costs several times as much, even where there is nothing to do.
-    return tensor.numpy(force=not tensor.is_cpu or tensor.requires_grad)
+    return tensor.numpy(force=True)
 
 
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     """On the device that `like` is on."""
-    tensor = torch.from_numpy(array)
-    return tensor if like.is_cpu else tensor.to(like.device)
+    return torch.from_numpy(array).to(like.device)

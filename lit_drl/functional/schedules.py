@@ -10,7 +10,7 @@ Scheduled = float | dict[str, float | str]
 """A number, or `{"start": .., "end": .., "timesteps" or "fraction": .., "schedule": ..}`."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Schedule:
     """From `start` to `end`. `timesteps` is a line's length, or an exponential's time constant."""
 
@@ -18,6 +18,11 @@ class Schedule:
     end: float
     timesteps: float = 1
     exponential: bool = False
+    fraction: float | None = None  # of the budget, if that is how `timesteps` was given
+
+    @property
+    def peak(self) -> float:
+        return max(self.start, self.end)
 
     def __call__(self, timestep: int) -> float:
         progress = timestep / self.timesteps
@@ -45,4 +50,5 @@ def parse_schedule(name: str, value: Scheduled, budget: int, high: float = math.
         end=checks.number(f"{name}.end", value["end"], 0, high),
         timesteps=checks.positive(f"{name}.timesteps", value.get("timesteps", fraction * budget)),
         exponential=kind == "exponential",
+        fraction=None if "timesteps" in value else fraction,
     )

@@ -27,7 +27,7 @@ def of_action(per_action: Tensor, action: Tensor) -> Tensor:
     return per_action.gather(1, index).squeeze(1)
 
 
-def importance_weights(priority: Tensor, beta: float) -> Tensor:
+def importance_weights(priority: Tensor, beta: Tensor | float) -> Tensor:
     """(M·P)^-β over its largest in the minibatch, shape [batch].
 
     `priority` need only be proportional to P, since M and the sum of priorities cancel.

@@ -31,25 +31,21 @@ def conjugate_gradients(product: MatrixProduct, target: Tensor, steps: int) -> T
     error = residual @ residual
     tolerance = error * torch.finfo(target.dtype).eps ** 1.5
     for _ in range(steps):
-        if error <= tolerance:
-            break
         image = product(direction)
         curvature = direction @ image
-        if curvature <= 0:
-            break
-        solution = solution + error / curvature * direction
-        residual = residual - error / curvature * image
+        # Once it is solved, the steps are zero. To break instead would make a GPU wait.
+        goes_on = (error > tolerance) & (curvature > 0)
+        length = torch.where(goes_on, error / curvature, 0)
+        solution, residual = solution + length * direction, residual - length * image
         error, previous_error = residual @ residual, error
-        direction = residual + error / previous_error * direction
+        direction = torch.where(goes_on, residual + error / previous_error * direction, 0)
     return solution
 
 
 def step_within(direction: Tensor, product: MatrixProduct, max_kl: float) -> Tensor:
     """`direction`, scaled so that the quadratic model of the KL, ½ sᵀFs, equals `max_kl`."""
     curvature = direction @ product(direction)
-    if curvature <= 0:
-        return torch.zeros_like(direction)
-    return direction * (2 * max_kl / curvature).sqrt()
+    return direction * torch.where(curvature > 0, (2 * max_kl / curvature).sqrt(), 0)
 
 
 def kronecker_solve(

@@ -1,10 +1,8 @@
 """The network of the policy-gradient family."""
 
 import math
-from collections.abc import Callable
-from typing import Literal, cast
+from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,7 +10,6 @@ from lit_drl.networks.distributions import FORBIDDEN_LOGIT, Distribution, distri
 from lit_drl.networks.encoders import Architecture
 from lit_drl.networks.inputs import EncoderInput
 from lit_drl.networks.modes import in_float32
-from lit_drl.networks.plain_mlp import PlainMLP
 from lit_drl.spaces.actions import ActionLayout
 
 Critic = Literal["shared", "separate"]
@@ -33,9 +30,7 @@ class Actor(nn.Module):
         return self.from_features(self.body(inputs), action_mask)
 
     def from_features(self, features: Tensor, action_mask: Tensor | None) -> Tensor:
-        return self.from_output(in_float32(self.head, features), action_mask)
-
-    def from_output(self, output: Tensor, action_mask: Tensor | None) -> Tensor:
+        output = in_float32(self.head, features)
         if self.log_std is not None:
             return torch.cat([output, self.log_std.expand_as(output)], -1)
         return output if action_mask is None else output.masked_fill(~action_mask, FORBIDDEN_LOGIT)
@@ -83,55 +78,9 @@ class ActorCriticNetwork(nn.Module):
         body = self.actor.body if self.critic_body is None else self.critic_body
         return self._value_from(body(self.inputs(observation)))
 
-    def shortcut(self) -> "ActorCriticShortcut | None":
-        """None unless the actor, and the critic if there is one, are small MLPs of their own."""
-        actor = None if self.is_shared else PlainMLP.of(self.actor.body, self.actor.head, self)
-        if actor is None:
-            return None
-        if self.critic_body is None or self.value_head is None:
-            return ActorCriticShortcut(self, actor, None)
-        critic = PlainMLP.of(self.critic_body, self.value_head, self, scalar=True)
-        return ActorCriticShortcut(self, actor, critic)
-
     def _value_from(self, features: Tensor) -> Tensor:
         assert self.value_head is not None
         return in_float32(self.value_head, features).squeeze(-1)
-
-
-class ActorCriticShortcut:
-    """The network's outputs, sooner. Only the methods for updates give gradients."""
-
-    def __init__(
-        self, network: ActorCriticNetwork, actor: PlainMLP, critic: PlainMLP | None
-    ) -> None:
-        self.network, self.actor, self.critic = network, actor, critic
-        self.backprops = [mlp.backprop for mlp in (actor, critic) if mlp]
-        self.inputs = cast(Callable[[Tensor], Tensor], network.inputs.forward)
-        self.from_output = network.actor.from_output
-
-    def policy(self, observation: Tensor, action_mask: Tensor | None) -> Distribution:
-        output = self.actor.in_numpy(self.inputs(observation))
-        if output is None:
-            return self.network.policy(observation, action_mask)
-        parameters = self.from_output(torch.from_numpy(output), action_mask)
-        return distribution(self.network.actions, parameters)
-
-    def value(self, observation: Tensor) -> np.ndarray | None:
-        """None if the network itself must give it."""
-        return self.critic.in_numpy(self.inputs(observation)) if self.critic else None
-
-    def for_update(
-        self, observation: Tensor, action_mask: Tensor | None
-    ) -> tuple[Distribution, Tensor]:
-        output = self.actor.for_update(self.inputs(observation))
-        if output is None:
-            return self.network(observation, action_mask)
-        policy = distribution(self.network.actions, self.from_output(output, action_mask))
-        return policy, self.value_for_update(observation)
-
-    def value_for_update(self, observation: Tensor) -> Tensor:
-        value = self.critic.for_update(self.inputs(observation)) if self.critic else None
-        return self.network.value(observation) if value is None else value
 
 
 @torch.no_grad()

@@ -1,16 +1,19 @@
 """The body of a network: an encoder that suits the observations, then hidden layers."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
+from lit_drl import checks
 from lit_drl.errors import ConfigError
 from lit_drl.networks.inputs import Inputs
-from lit_drl.networks.modes import evaluation_mode, run
+from lit_drl.networks.modes import device_of, evaluation_mode
+from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import ObservationLayout, channels_first_shape
 
 MakeLinear = Callable[[int, int], nn.Module]
@@ -66,15 +69,6 @@ class Concatenate(nn.ModuleList):
         return torch.cat([encode(x) for encode, x in zip(self, parts.values(), strict=True)], 1)
 
 
-class Body(nn.Sequential):
-    """An encoder, then hidden layers."""
-
-    def forward(self, features: Any) -> Tensor:
-        for layer in self._modules.values():
-            features = run(layer, features)
-        return features
-
-
 @dataclass(frozen=True)
 class Architecture:
     """Builds as many independent bodies as an algorithm needs."""
@@ -101,7 +95,7 @@ class Architecture:
             encoder = copy.deepcopy(self.encoder) if copy_encoder else self.encoder
         else:
             encoder = self._default_encoder()
-        body, width = Body(encoder), self._output_size(encoder)
+        body, width = nn.Sequential(encoder), self._output_size(encoder)
         for size in self.hidden_sizes:
             body.append(linear(width, size))
             if self._named_encoder and self._named_encoder.layer_norm:
@@ -144,7 +138,7 @@ class Architecture:
         return layers.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def _output_size(self, encoder: nn.Module) -> int:
-        example = self.inputs().example()
+        example = move_data_to_device(self.inputs().example(), device_of(encoder))
         try:
             with evaluation_mode(encoder), torch.no_grad():
                 features = encoder(example)
@@ -156,3 +150,30 @@ class Architecture:
             found = list(features.shape) if isinstance(features, Tensor) else type(features)
             raise ConfigError(f"The encoder must return a [batch, features] tensor, not {found}.")
         return features.shape[1]
+
+
+def choose_architecture(
+    spaces: Spaces,
+    encoder: Any,
+    hidden_sizes: Sequence[int] | None,
+    activation: str | None,
+    usual_mlp: tuple[tuple[int, ...], str],
+) -> Architecture:
+    """Check a user's arguments, and fill in those left open."""
+    layout, (sizes, default_activation) = spaces.observation, usual_mlp
+    if isinstance(encoder, nn.Module):
+        sizes = ()
+    elif encoder is not None or layout.has_images:
+        name = checks.choice(
+            "encoder, unless it is a torch module,", encoder or "nature", IMAGE_ENCODERS
+        )
+        if not layout.has_images:
+            raise ConfigError(f"encoder={encoder!r} is for images, but the env has {spaces}.")
+        sizes, default_activation = (IMAGE_ENCODERS[name].hidden_size,), "relu"
+    if hidden_sizes is not None:
+        if not isinstance(hidden_sizes, list | tuple):
+            raise ConfigError(f"hidden_sizes must be a list, not {hidden_sizes!r}.")
+        sizes = tuple(checks.count("each of hidden_sizes", size) for size in hidden_sizes)
+    checks.only_with("hidden_sizes", bool(sizes), activation=activation)
+    activation = checks.choice("activation", activation or default_activation, ACTIVATIONS)
+    return Architecture(layout, encoder, sizes, activation)

@@ -26,8 +26,8 @@ def kfac_layers(actor: Actor) -> list[Layer]:
             continue
         if not (isinstance(module, Layer) and all(trained) and _is_plain(module)):
             raise ConfigError(
-                f"fisher='kfac' covers linear and plain convolutional layers, but {name} is "
-                f"{module}. Use fisher='cg'."
+                f"fisher='kfac' covers plain linear and convolutional layers, neither pruned nor "
+                f"parametrised, but {name} is {module}. Use fisher='cg'."
             )
         layers.append(module)
     return layers
@@ -47,7 +47,7 @@ def kfac_direction(
     if actor.log_std is not None:
         direction[actor.log_std] = direction[actor.log_std] / (LOG_STD_FISHER + damping)
     for layer, factors in _factors(kfac_layers(actor), forward).items():
-        own = list(layer.parameters())
+        own = [weight for weight in (layer.weight, layer.bias) if weight is not None]
         columns = [direction[parameter].view(len(parameter), -1) for parameter in own]
         input_factor, output_factor = map(mean_over_ranks, factors)
         solved = kronecker_solve(input_factor, output_factor, torch.cat(columns, 1), damping)
@@ -99,6 +99,8 @@ def _input_rows(layer: Any, inputs: Tensor) -> Tensor:
 
 
 def _is_plain(layer: Layer) -> bool:
+    if not isinstance(layer.weight, nn.Parameter):  # it is pruned or parametrised
+        return False
     return isinstance(layer, nn.Linear) or (
         layer.groups == 1 and layer.padding_mode == "zeros" and not isinstance(layer.padding, str)
     )

@@ -1,12 +1,11 @@
-"""Ways to run part of a network: in evaluation mode, in float32, or with little overhead."""
+"""Ways to run part of a network: in evaluation mode, in float32, or on its own device."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
 
 
 @contextmanager
@@ -22,34 +21,14 @@ def evaluation_mode(network: nn.Module) -> Iterator[None]:
             layer.training = True
 
 
-def hooks_of(layer: Any) -> tuple[dict[int, Any], ...]:
-    return (
-        layer._forward_hooks,
-        layer._forward_pre_hooks,
-        layer._backward_hooks,
-        layer._backward_pre_hooks,
-    )
-
-
-def run(layer: Any, features: Any) -> Tensor:
-    """`layer(features)`. Calling a small module takes longer than its arithmetic does."""
-    if any(hooks_of(layer)):
-        return layer(features)
-    kind = type(layer)
-    if kind is nn.Linear:
-        return linear(features, layer.weight, layer.bias)
-    if kind is nn.Tanh:
-        return features.tanh()
-    if kind is nn.ReLU:
-        return features.relu_() if layer.inplace else features.relu()
-    if kind is nn.Flatten and features.ndim == 2:
-        return features
-    return layer(features)
-
-
 def in_float32(head: nn.Module, features: Tensor) -> Tensor:
     """Apply a head outside autocast, so that values and log-probabilities keep their digits."""
-    if not torch.is_autocast_enabled("cpu" if features.is_cpu else features.device.type):
-        return run(head, features)
+    if not torch.is_autocast_enabled(features.device.type):
+        return head(features)
     with torch.autocast(features.device.type, enabled=False):
         return head(features.float())
+
+
+def device_of(network: nn.Module) -> torch.device:
+    tensor = next(chain(network.parameters(), network.buffers()), None)
+    return torch.device("cpu") if tensor is None else tensor.device

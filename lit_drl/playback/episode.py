@@ -10,10 +10,10 @@ import gymnasium as gym
 import numpy as np
 
 from lit_drl.algorithms import Algorithm
-from lit_drl.algorithms.evaluation import STEPS_WITHOUT_A_TIME_LIMIT
 from lit_drl.envs.atari import AtariOptions
 from lit_drl.errors import ConfigError
 from lit_drl.extras import missing_extra
+from lit_drl.training.evaluation import STEPS_WITHOUT_A_TIME_LIMIT
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from lit_drl import __version__
 from lit_drl.errors import ConfigError
 from lit_drl.studies.definition import Study, Variant
 from lit_drl.tracking import store
+from lit_drl.version import __version__
 
 FORMAT_VERSION = 1
 

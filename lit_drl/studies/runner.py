@@ -15,8 +15,8 @@ from tqdm.auto import tqdm
 from lit_drl import checks
 from lit_drl.config.recipes import merged
 from lit_drl.errors import ConfigError
-from lit_drl.launch.command_line import Invocation
-from lit_drl.launch.lightning_cli import CLI, lightning_quietened
+from lit_drl.runs.command_line import Invocation
+from lit_drl.runs.lightning_cli import CLI, lightning_quietened
 from lit_drl.studies.definition import Study, Variant
 from lit_drl.studies.pool import Worker
 from lit_drl.studies.records import Records, run_name

@@ -16,9 +16,9 @@ from typing import Any
 import lightning as L
 
 from lit_drl.errors import LitDRLError
-from lit_drl.launch.command_line import Invocation
-from lit_drl.launch.lightning_cli import CLI, quieten_lightning
-from lit_drl.launch.process import TuneProcess, best_thread_count
+from lit_drl.runs.command_line import Invocation
+from lit_drl.runs.lightning_cli import CLI, quieten_lightning
+from lit_drl.runs.process import TuneProcess, best_thread_count
 from lit_drl.tracking.run_folder import LAST
 
 PROGRESS_INTERVAL = 1.0

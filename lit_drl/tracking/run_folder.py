@@ -2,22 +2,24 @@
 
 import math
 import re
+import tempfile
 import time
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import lightning as L
-import torch
 import yaml
 from lightning.pytorch.callbacks import Checkpoint
 
-from lit_drl.algorithms.base.checkpoint_format import KEY
+from lit_drl.checkpoints.files import as_path, is_remote
+from lit_drl.checkpoints.format import KEY
 from lit_drl.config.recipes import CONFIG_VERSION
 from lit_drl.errors import ConfigError
 from lit_drl.tracking import store
 from lit_drl.tracking.logger import MLflowLogger
 from lit_drl.tracking.signals import StopRequest
+from lit_drl.training.threads import trained_parameters
 
 LAST, BEST, CONFIG = "last.ckpt", "best.ckpt", "config.yaml"
 
@@ -43,8 +45,8 @@ class RunFolder(Checkpoint):
         name: str | None = None,
         config: dict[str, Any] | None = None,
     ) -> None:
-        self.folder = None if folder is None else Path(folder)
-        self.root, self.name, self.config = Path(root), name, config
+        self.folder = None if folder is None else as_path(folder)
+        self.root, self.name, self.config = as_path(root), name, config
         self.best_return = -math.inf
         self.stop = StopRequest()
         self.was_stopped = False  # by a signal, short of the budget
@@ -76,12 +78,9 @@ class RunFolder(Checkpoint):
         self.stop.listen()
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *args: Any) -> None:
-        if pl_module.ranks.size > 1:
-            own = torch.tensor(float(self.stop.signal), device=pl_module.device)
-            if not pl_module.ranks.mean(own):
-                return
-            self.stop.signal = max(pl_module.ranks.gather(self.stop.signal))
-        if self.stop.signal and pl_module.timesteps < pl_module.total_timesteps:
+        agreed = pl_module.ranks.agreed_signal(self.stop.signal, pl_module.device)
+        if agreed and pl_module.timesteps < pl_module.total_timesteps:
+            self.stop.signal = agreed
             self._save_last(trainer, pl_module)
             self.was_stopped = trainer.should_stop = True
             trainer.limit_val_batches = 0
@@ -144,7 +143,7 @@ class RunFolder(Checkpoint):
         if not self.path(BEST).exists():
             self.best_return = -math.inf
         for logger in loggers:
-            logger.folder = self.folder
+            logger.folder = Path() if is_remote(self.folder) else self.folder
             logger.log_hyperparams(
                 {
                     "algorithm": type(pl_module).__name__,
@@ -154,14 +153,19 @@ class RunFolder(Checkpoint):
                 }
             )
             if self.config is not None:
-                logger.log_file(self.path(CONFIG))
+                with tempfile.TemporaryDirectory() as scratch:  # the folder may be remote
+                    (copy := Path(scratch, CONFIG)).write_bytes(self.path(CONFIG).read_bytes())
+                    logger.log_file(copy)
         return self.folder
 
     def _choose_folder(self, checkpoint: str | Path | None, pl_module: Any) -> Path:
-        resumed = Path(checkpoint) if checkpoint and Path(checkpoint).name == LAST else None
+        path = as_path(checkpoint) if checkpoint else None
+        resumed = path if path and path.name == LAST else None
         if self.folder is not None:
             last = self.folder / LAST
-            if last.exists() and self._saved_at < 0 and not (resumed and last.samefile(resumed)):
+            is_requeued = path is not None and path.name.startswith("hpc_ckpt_")
+            goes_on = self._saved_at >= 0 or is_requeued
+            if last.exists() and not (goes_on or (resumed and resumed.resolve() == last.resolve())):
                 raise ConfigError(
                     f"{self.folder} already holds a run. Resume it with --ckpt_path {last}, or "
                     "choose another folder."
@@ -174,6 +178,8 @@ class RunFolder(Checkpoint):
         stem = f"{file_name(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
         for attempt in count(1):
             folder = self.root / (stem if attempt == 1 else f"{stem}-{attempt}")
+            if folder.is_dir():  # making it would not say so in a bucket
+                continue
             try:
                 folder.mkdir(parents=True)
             except FileExistsError:
@@ -182,10 +188,6 @@ class RunFolder(Checkpoint):
             else:
                 break
         return folder
-
-
-def trained_parameters(module: torch.nn.Module) -> int:
-    return sum(weight.numel() for weight in module.parameters() if weight.requires_grad)
 
 
 def file_name(name: str) -> str:

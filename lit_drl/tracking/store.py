@@ -14,8 +14,8 @@ from urllib.parse import urlsplit
 
 from filelock import FileLock
 
-from lit_drl import __version__
 from lit_drl.errors import ConfigError
+from lit_drl.version import __version__
 
 SQLITE = "sqlite:///"
 DEFAULT_URI = f"{SQLITE}mlflow.db"

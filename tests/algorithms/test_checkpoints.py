@@ -249,8 +249,8 @@ def test_code_that_a_checkpoint_cannot_hold_is_asked_for():
             "not a lit_drl checkpoint",
         ),
         (
-            lambda path, good: torch.save(good | {"lit_drl": {"format_version": 2}}, path),
-            "version 2.*Upgrade",
+            lambda path, good: torch.save(good | {"lit_drl": {"format_version": 3}}, path),
+            "version 3.*Upgrade",
         ),
     ],
 )

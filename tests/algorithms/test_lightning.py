@@ -156,15 +156,8 @@ def test_act_takes_and_gives_what_the_env_does():
     for env_id in ("CartPole-v1", "Pendulum-v1", "Blackjack-v1"):
         env = gym.make(env_id)
         assert env.action_space.contains(small("PPO", env_id).act(env.reset(seed=0)[0]))
-    with pytest.raises(ConfigError, match=r"has shape \(2, 4\), not \(4,\)"):
-        small("PPO").act(np.zeros((2, 4)))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["DQN", "PPO", "TRPO"])
-def test_compile_changes_only_rounding(name):
-    compiled, plain = (fit(small(name, compile=flag, total_timesteps=64)) for flag in (True, False))
-    torch.testing.assert_close(compiled.state_dict(), plain.state_dict(), atol=1e-3, rtol=1e-3)
+    with pytest.raises(ConfigError, match=r"has shape \(2, 5\), not \(4,\)"):
+        small("PPO").act(np.zeros((2, 5)))
 
 
 def test_importing_the_modules_leaves_the_process_alone():

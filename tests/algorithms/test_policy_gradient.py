@@ -85,13 +85,14 @@ def test_a2c_samples_the_exact_policy_gradient():
     torch.testing.assert_close(sampled_gradient(model), exact, atol=0.03, rtol=0)
 
 
-def test_the_optimal_baseline_is_the_papers_formula():
+def test_the_optimal_baseline_is_the_papers_formula_on_the_other_episodes():
     model = small("REINFORCE", baseline="optimal", orthogonal_init=False)
     steps = {
         "observation": torch.randn(9, 4),
         "action": torch.randint(2, (9,)),
         "return": torch.randn(9),
         "weight": 0.9 ** torch.arange(9),
+        "episode": torch.tensor([0, 0, 1, 1, 1, 1, 2, 2, 2]),
     }
     scores = []
     for observation, action in zip(steps["observation"], steps["action"], strict=True):
@@ -100,8 +101,9 @@ def test_the_optimal_baseline_is_the_papers_formula():
             sum(g.square().sum() for g in torch.autograd.grad(log_prob, list(model.parameters())))
         )
     scores = torch.stack(scores)
-    expected = (steps["weight"] * scores * steps["return"]).sum() / scores.sum()
-    torch.testing.assert_close(model._constant_baseline(steps), expected)
+    others = (steps["episode"][:, None] != steps["episode"]).float()
+    expected = others @ (steps["weight"] * scores * steps["return"]) / (others @ scores)
+    torch.testing.assert_close(steps["return"] - model._advantages(steps), expected)
 
 
 def test_reinforce_learns_from_whole_episodes_of_one_policy():

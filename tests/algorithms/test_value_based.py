@@ -43,10 +43,13 @@ def transitions(size=8, masked=False):
     return batch | ({"next_action_mask": torch.rand(size, 4).argsort(1) < 2} if masked else {})
 
 
+def loss_and_extras(model, batch):
+    (noise,) = model._noises(1, (model.minibatches_per_update, 3), model.rng)
+    return model.loss(batch, model.scheduled("priority_beta"), noise)
+
+
 def loss_of(model, batch):
-    with torch.no_grad():
-        batch = batch | {"target": model.targets(batch)}
-    return model.loss(batch)
+    return loss_and_extras(model, batch)[0]
 
 
 def loop_over(model, batch, learner, chooser, evaluator):
@@ -139,7 +142,9 @@ def test_loss_weights_and_priorities_agree_with_a_loop(case, mode, masked, dueli
     assert loss_of(model, batch).item() == pytest.approx(
         (losses * weights / weights.max()).mean(), rel=1e-4
     )
-    np.testing.assert_allclose(model._priorities[-1], priorities, rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(
+        loss_and_extras(model, batch)[1]["priority"], priorities, rtol=1e-3, atol=1e-5
+    )
 
 
 def test_each_twin_evaluates_what_the_other_chooses():
@@ -211,9 +216,9 @@ def test_rainbow_is_c51_with_everything_on_and_each_part_comes_off():
 @pytest.mark.parametrize("name", VALUE_BASED)
 def test_every_sigma_gets_a_gradient(name):
     model = scrambled(name, noisy=True, dueling=True)
-    loss_of(model, transitions(8 * model.learners)).backward()
+    loss_of(model, transitions(8 * model.minibatches_per_update)).backward()
     sigmas = [w for key, w in model.named_parameters() if "sigma" in key and w.requires_grad]
-    assert len(sigmas) == 6 * model.learners
+    assert len(sigmas) == 6 * model.minibatches_per_update
     assert all(sigma.grad.abs().sum() > 0 for sigma in sigmas)
 
 
@@ -221,19 +226,12 @@ def test_every_sigma_gets_a_gradient(name):
 def test_noise_is_fresh_for_each_use_and_absent_at_test_time(double):
     model, draws = scrambled("DQN", noisy=True, double=double, learning_starts=0), []
     for network in (model.network, model.target):
-        network.noisy_layers[0].register_forward_hook(lambda layer, *_: draws.append(layer.noise))
+        network.body[1].register_forward_hook(lambda layer, *_: draws.append(layer.normal))
     loss_of(model, transitions())
     model.explore(torch.zeros(1, 3), None)
-    assert len({noise[0].numpy().tobytes() for noise in draws}) == 4  # evaluate, select, learn, act
+    assert len({noise.numpy().tobytes() for noise in draws}) == 4  # evaluate, select, learn, act
     model.act(np.zeros(3))
     assert draws[-1] is None
-
-
-def test_one_target_pass_for_many_minibatches_changes_nothing(monkeypatch):
-    arguments = {"updates_per_rollout": 12, "optimizer": "sgd", "lr": 0.05}
-    together = fit(small("DQN", **arguments))
-    monkeypatch.setattr("lit_drl.algorithms.base.value_based.TARGET_PASS_SAMPLES", 1)
-    torch.testing.assert_close(together.state_dict(), fit(small("DQN", **arguments)).state_dict())
 
 
 @pytest.mark.parametrize(("interval", "tau"), [(3, 1.0), (1, 0.1), (2, 0.5)])

@@ -8,7 +8,7 @@ from torch import nn
 from benchmarks.learning import from_recipe
 from lit_drl.networks.distributions import Categorical, Gaussian, MultiCategorical
 from lit_drl.networks.inputs import Inputs
-from lit_drl.networks.noisy import NoisyLinear
+from lit_drl.networks.noisy import NoisyLinear, perturbed
 from lit_drl.networks.normalization import RunningMoments
 from lit_drl.networks.q_network import QHead
 from lit_drl.spaces.observations import ObservationLayout
@@ -54,21 +54,19 @@ def test_samples_have_zero_mean_score_and_the_fisher_as_its_covariance(kind):
 def test_factorised_noise_follows_the_corrected_formulas():
     layer = NoisyLinear(4, 3, sigma=0.5, factorised=True)
     assert layer.weight_sigma.unique().tolist() == layer.bias_sigma.unique().tolist() == [0.25]
-    layer.resample(np.random.default_rng(0))
     normal = torch.from_numpy(np.random.default_rng(0).standard_normal(7, dtype=np.float32))
     output_side, input_side = (normal.sign() * normal.abs().sqrt()).split([3, 4])
     x = torch.randn(2, 4)
     weight = layer.weight + 0.25 * output_side[:, None] * input_side
-    torch.testing.assert_close(layer(x), x @ weight.T + layer.bias + 0.25 * output_side)
-    layer.resample(None)
+    with perturbed(layer, normal):
+        torch.testing.assert_close(layer(x), x @ weight.T + layer.bias + 0.25 * output_side)
     torch.testing.assert_close(layer(x), x @ layer.weight.T + layer.bias)
 
 
 @pytest.mark.parametrize(("noise", "rank"), [("factorised", 1), ("independent", 4)])
 def test_the_kind_of_noise(noise, rank):
-    network = small("DQN", noisy=True, noise=noise).network
-    network(torch.zeros(1, 4), np.random.default_rng(0))
-    assert torch.linalg.matrix_rank(network.noisy_layers[0].noise[0]) == rank
+    layer = small("DQN", noisy=True, noise=noise).network.body[1]
+    assert torch.linalg.matrix_rank(layer.epsilon(torch.randn(layer.noise_size))[0]) == rank
 
 
 @pytest.mark.parametrize("atoms", [None, 5])

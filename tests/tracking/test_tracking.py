@@ -116,9 +116,7 @@ def test_telemetry_is_off_unless_the_user_chose(monkeypatch):
 
 def test_last_is_the_latest_even_when_best_stays_behind(monkeypatch):
     scores = iter([5, 9, 1])
-    monkeypatch.setattr(
-        "lit_drl.algorithms.base.algorithm.play_episodes", lambda *_: [(next(scores), 1)]
-    )
+    monkeypatch.setattr("lit_drl.training.validation.play_episodes", lambda *_: [(next(scores), 1)])
     fit(small("DQN", eval_episodes=1), callbacks=[RunFolder("run")], enable_checkpointing=True)
     assert [lit_drl.load(f"run/{name}.ckpt").timesteps for name in ("best", "last")] == [192, 256]
 

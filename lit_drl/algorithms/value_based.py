@@ -1,0 +1,208 @@
+"""The DQN family: Q-learning from replay, and the switches that compose."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import repeat
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from tensordict import TensorDict
+from torch import Tensor, nn
+
+from lit_drl import checks
+from lit_drl.data.minibatches import Minibatch, split
+from lit_drl.envs.source import Env
+from lit_drl.functional.schedules import Scheduled
+from lit_drl.functional.td import greedy_action, importance_weights, of_action
+from lit_drl.networks.noisy import NoisyLinear, noise_magnitude, noise_size
+from lit_drl.networks.q_network import QNetwork
+from lit_drl.training.deep import Scalars
+from lit_drl.training.exploration import EpsilonGreedy, normal_draws, require_discrete_actions
+from lit_drl.training.graph import Extras
+from lit_drl.training.replay import ReplayAlgorithm
+
+Networks = tuple[QNetwork, QNetwork, QNetwork]
+"""The one that evaluates the next action, the one that chooses it, and the one that learns."""
+
+
+class ValueBased(ReplayAlgorithm):
+    """A subclass says what the network's output means, and how far it is from a target.
+
+    Args:
+        epsilon: The chance of a random action, or a schedule. Default: from 1 to 0.02 over a fifth
+            of the budget, or 0 if noisy.
+        double: The online network chooses the next action, and the target network evaluates it.
+        dueling: Separate value and advantage heads.
+        dueling_center: What is taken off the advantages. Default: mean.
+        noisy: Linear layers with learned noise.
+        noise: Default: factorised.
+        noise_sigma: σ starts at this over the root of a layer's inputs. Default: 0.5.
+    """
+
+    mlp_sizes, mlp_activation = (256, 256), "relu"
+    network: QNetwork
+    target: QNetwork | None
+
+    def __init__(
+        self,
+        env: Env,
+        *,
+        num_envs: int = 4,
+        lr: Scheduled = 5e-4,
+        max_grad_norm: float | None = 10.0,
+        epsilon: Scheduled | None = None,
+        double: bool = False,
+        dueling: bool = False,
+        dueling_center: Literal["mean", "max"] | None = None,
+        noisy: bool = False,
+        noise: Literal["factorised", "independent"] | None = None,
+        noise_sigma: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(env, num_envs=num_envs, lr=lr, max_grad_norm=max_grad_norm, **kwargs)
+        self.actions = require_discrete_actions(type(self).__name__, self.source.name, self.spaces)
+        self.is_double = checks.flag("double", double)
+        has_target = self.target_networks.exist
+        checks.only_with("a target_update_interval", has_target, double=double or None)
+
+        checks.only_with("dueling", checks.flag("dueling", dueling), dueling_center=dueling_center)
+        center = checks.choice("dueling_center", dueling_center or "mean", ("mean", "max"))
+        self.dueling_center = center if dueling else None
+
+        self.noisy = checks.flag("noisy", noisy)
+        checks.only_with("noisy", noisy, noise=noise, noise_sigma=noise_sigma)
+        kind = checks.choice("noise", noise or "factorised", ("factorised", "independent"))
+        sigma = checks.positive("noise_sigma", checks.default(noise_sigma, 0.5))
+        self._noisy_linear = partial(NoisyLinear, sigma=sigma, factorised=kind == "factorised")
+        decay: Scheduled = 0.0 if noisy else {"start": 1.0, "end": 0.02, "fraction": 0.2}
+        self.epsilon = self.schedule("epsilon", checks.default(epsilon, decay), 1)
+        self.exploration = EpsilonGreedy(self.actions, self.epsilon, self.learning_starts)
+
+    # What a subclass provides
+
+    @abstractmethod
+    def expected_values(self, output: Tensor) -> Tensor:
+        """Q-values, [batch, actions], from the network's output."""
+
+    @abstractmethod
+    def bootstrap(self, reward: Tensor, discount: Tensor, next_output: Tensor) -> Tensor:
+        """The target, from the output for the chosen next action."""
+
+    @abstractmethod
+    def errors(self, output: Tensor, target: Tensor) -> Tensor:
+        """Each transition's loss, from the output for the action taken."""
+
+    def priorities(self, output: Tensor, target: Tensor, errors: Tensor) -> Tensor:
+        return errors
+
+    # The update
+
+    def learn(self, batch: TensorDict) -> None:
+        self.record("train/epsilon", self.exploration_rate)
+        if not len(batch):
+            return
+        minibatches = split(dict(batch.items()), self.batch_size * self.minibatches_per_update)
+        noises = self._noises(len(minibatches), (self.minibatches_per_update, 3), self.rng)
+        scalars = self.scheduled("priority_beta")
+        outcomes = [
+            self.step_and_follow(self.loss, minibatch, scalars, noise)
+            for minibatch, noise in zip(minibatches, noises, strict=True)
+        ]
+        self.write_priorities(batch, outcomes)
+        if self.wants_diagnostics:
+            self.diagnose(batch, outcomes)
+
+    def loss(
+        self, minibatch: Minibatch, scalars: Scalars, noise: Tensor | None
+    ) -> tuple[Tensor, Extras]:
+        evaluator = self.network if self.target is None else self.target
+        chooser = self.network if self.is_double else evaluator
+        networks = evaluator, chooser, self.network
+        return self.td_loss(networks, minibatch, scalars, None if noise is None else noise[0])
+
+    def td_loss(
+        self, networks: Networks, minibatch: Minibatch, scalars: Scalars, noise: Tensor | None
+    ) -> tuple[Tensor, Extras]:
+        """`noise` has a row for each of the three networks."""
+        evaluator, chooser, learner = networks
+        noises = [None] * 3 if noise is None else noise.unbind()
+        with torch.no_grad():
+            next_outputs = choices = evaluator(minibatch["next_observation"], noises[0])
+            if chooser is not evaluator or noise is not None:
+                choices = chooser(minibatch["next_observation"], noises[1])
+            best = greedy_action(self.expected_values(choices), minibatch.get("next_action_mask"))
+            next_output = of_action(next_outputs, best)
+            target = self.bootstrap(minibatch["reward"], minibatch["discount"], next_output)
+        output = of_action(learner(minibatch["observation"], noises[2]), minibatch["action"])
+        errors = self.errors(output, target)
+        extras = {"output": output, "next_output": next_output}
+        if not self.prioritized:
+            return errors.mean(), extras
+        weight = importance_weights(minibatch["priority"], scalars["priority_beta"])
+        priority = self.priorities(output.detach(), target, errors.detach())
+        return (weight * errors).mean(), extras | {"weight": weight, "priority": priority}
+
+    def diagnose(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
+        self.record("q/mean", self.expected_values(outcomes[-1]["output"]).mean())
+        if self.noisy:
+            self.record("noise/magnitude", noise_magnitude(self.network))
+        if self.prioritized:
+            self.record("replay/median_weight", outcomes[-1]["weight"].median())
+
+    def _noises(
+        self, count: int, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> Iterator[Tensor | None]:
+        if not self.noisy:
+            return repeat(None, count)
+        size = max(noise_size(network) for network in self.trained_networks())
+        return normal_draws(count, (*shape, size), rng, self.device)
+
+    # Acting
+
+    def q_values(self, observation: Any) -> Tensor:
+        """One value an action, for one raw observation."""
+        return self.expected_values(self.output_for(observation))
+
+    def output_for(self, observation: Any) -> Tensor:
+        with self.evaluating():
+            return self.network(self.encode(observation))[0]
+
+    @property
+    def exploration_rate(self) -> float:
+        return self.exploration.rate(self.timesteps)
+
+    def choose_action(
+        self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
+    ) -> Tensor:
+        def greedy() -> Tensor:
+            noise = None if rng is None else next(self._noises(1, (), rng))
+            return greedy_action(
+                self.expected_values(self.network(observation, noise)), action_mask
+            )
+
+        if rng is None:
+            return greedy()
+        return self.exploration.choose(greedy, len(observation), action_mask, self.timesteps, rng)
+
+    # Networks
+
+    def build_networks(self, atoms: int | None) -> None:
+        with self.building_networks():
+            self.network = self.new_network(atoms)
+            self.target_networks.add("target", leader="network")
+
+    def new_network(self, atoms: int | None, *, copy_encoder: bool = False) -> QNetwork:
+        linear = self._noisy_linear if self.noisy else nn.Linear
+        return QNetwork(
+            self.architecture,
+            self.actions,
+            atoms,
+            self.dueling_center,
+            linear,
+            copy_encoder=copy_encoder,
+        )
+
+    def trained_networks(self) -> list[QNetwork]:
+        return [self.network]

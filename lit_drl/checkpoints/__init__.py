@@ -1,0 +1,1 @@
+"""Checkpoint files and their format. Nothing here knows an algorithm."""

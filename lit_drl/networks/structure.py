@@ -1,0 +1,29 @@
+"""Telling one network's layers from another's, and copying them."""
+
+import copy
+from typing import TypeVar
+
+from torch import Tensor, nn
+
+Network = TypeVar("Network", bound=nn.Module)
+
+
+def tensors_of(network: nn.Module) -> dict[str, Tensor]:
+    return dict(network.named_parameters()) | dict(network.named_buffers())
+
+
+def outline(network: nn.Module) -> str:
+    """The same for two networks that differ in the values of their weights alone."""
+    shapes = sorted((name, *tensor.shape) for name, tensor in tensors_of(network).items())
+    return f"{network!r}\n{shapes}"
+
+
+def frozen_copy(network: Network) -> Network:
+    # Pruning keeps a computed weight on the layer, which `deepcopy` refuses.
+    computed = {
+        id(value): value.detach().clone()
+        for layer in network.modules()
+        for value in vars(layer).values()
+        if isinstance(value, Tensor) and not value.is_leaf
+    }
+    return copy.deepcopy(network, computed).requires_grad_(False)

@@ -1,0 +1,55 @@
+"""Process-wide settings that make training faster. Importing lit_drl changes none of them."""
+
+import ctypes
+import os
+import platform
+from typing import Any
+
+import lightning as L
+import torch
+
+from lit_drl import checks
+from lit_drl.training.threads import AT_IMPORT, is_small_mlp, pin
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LARGEST_HEAP_BLOCK = 256 * 2**20  # a replay's columns are larger, and still take pages lazily
+
+
+def tune_process(model: Any, threads: int | None = None) -> None:
+    """Set torch's thread count and glibc's allocator to suit a model, as the command line does.
+
+    Args:
+        model: Any algorithm.
+        threads: Default: OMP_NUM_THREADS if set, else one for a small MLP, else every core.
+    """
+    pin(best_thread_count(model) if threads is None else checks.count("threads", threads))
+    if platform.libc_ver()[0] == "glibc":
+        # Otherwise each large activation is mapped afresh, and faults in page by page.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
+        mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_HEAP_BLOCK)
+
+
+def best_thread_count(model: Any, processes: int = 1) -> int:
+    if "OMP_NUM_THREADS" in os.environ and processes == 1:
+        return AT_IMPORT
+    return 1 if is_small_mlp(model) else max(1, AT_IMPORT // processes)
+
+
+def fastest_precision(accelerator: Any = "auto") -> str:
+    """bf16-mixed where the hardware computes in it. Emulated, it is many times slower."""
+    if accelerator != "cpu" and torch.cuda.is_available():
+        is_native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        is_native = torch.cpu.get_capabilities().get("avx512_bf16", False)
+    return "bf16-mixed" if is_native else "32-true"
+
+
+class TuneProcess(L.Callback):
+    """In each rank's own process, once Lightning's launcher has set its thread count."""
+
+    def __init__(self, threads: int | None) -> None:
+        self.threads = None if threads is None else checks.count("run.threads", threads)
+
+    def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        tune_process(pl_module, self.threads or best_thread_count(pl_module, trainer.num_devices))

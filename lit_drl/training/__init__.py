@@ -1,0 +1,1 @@
+"""The module that every algorithm is, and the parts that it trains with."""

@@ -1,0 +1,113 @@
+"""The half of a module that acts: for a user's own loop, for Lightning, and for exporters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import reduce
+from operator import getitem
+from typing import Any
+
+import lightning as L
+import numpy as np
+import torch
+from torch import Tensor
+
+from lit_drl.envs.source import EnvSource
+from lit_drl.errors import ConfigError
+from lit_drl.networks.modes import evaluation_mode
+from lit_drl.spaces.description import Spaces
+from lit_drl.training import tensors
+
+
+class Agent(L.LightningModule, ABC):
+    source: EnvSource
+    spaces: Spaces
+    timesteps: int
+    eval_max_steps: int | None
+    _user_rng: np.random.Generator
+
+    @abstractmethod
+    def choose_action(
+        self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
+    ) -> Tensor:
+        """Actions for a batch of encoded observations: greedy, or exploring with `rng`."""
+
+    def act(self, observation: Any, deterministic: bool = True, action_mask: Any = None) -> Any:
+        """What `env.step` takes, for an observation as `env.reset` or `env.step` gave it.
+
+        A batch, laid out as a vector env gives it, gets a batch of actions.
+        """
+        actions, is_batch, mask = self.spaces.action, self._is_batch(observation), None
+        encoded = torch.from_numpy(self.spaces.observation.encode(observation, batched=is_batch))
+        if action_mask is not None:
+            masks = self._encode_masks(action_mask if is_batch else [action_mask], len(encoded))
+            mask = torch.from_numpy(masks).to(self.device)
+        rng = None if deterministic else self._user_rng
+        with self.evaluating():
+            action = self.choose_action(encoded.to(self.device), mask, rng)
+        decoded = actions.decode(action.numpy(force=True))
+        if is_batch:
+            return decoded
+        return int(decoded[0]) if actions.kind == "discrete" else np.asarray(decoded[0])
+
+    def forward(self, observations: Any, action_mask: Tensor | None = None) -> Tensor:
+        """Greedy actions for a batch of tensors, both in the env's own terms.
+
+        A Dict or a Tuple is nested as its space is. `action_mask` is [batch, choices].
+        """
+        encoded = tensors.to_network(self.spaces.observation, observations, self.device)
+        if action_mask is not None:
+            action_mask = torch.as_tensor(action_mask).to(self.device, torch.bool)
+        with evaluation_mode(self):
+            action = self.choose_action(encoded, action_mask, None)
+        return tensors.to_env(self.spaces.action, action)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """A batch is the observations, or {"observation": ..., "action_mask": ...}."""
+        keys = {part.path[0] for part in self.spaces.observation.parts if part.path}
+        if isinstance(batch, list | tuple) and 0 not in keys:
+            return self(*batch)  # a TensorDataset's columns: the observations, and perhaps masks
+        if isinstance(batch, dict) and "observation" in batch.keys() - keys:
+            return self(batch["observation"], batch.get("action_mask"))
+        return self(batch)
+
+    def to_onnx(self, file_path: Any = None, input_sample: Any = None, **kwargs: Any) -> Any:
+        """Lightning's, but with no `input_sample` it makes one, and frees the batch size."""
+        if input_sample is None and self.example_input_array is None:
+            examples = tensors.example_inputs(self.spaces, self.device)
+            inputs = list(examples.values())
+            input_sample = tensors.forward_arguments(self.spaces, inputs)
+            kwargs = {"input_names": list(examples), "output_names": ["action"]} | kwargs
+            if kwargs.get("dynamo", True) and "dynamic_axes" not in kwargs:
+                free = tensors.forward_arguments(self.spaces, inputs, lambda _: {0: "batch"})
+                kwargs.setdefault("dynamic_shapes", free)
+        with evaluation_mode(self):
+            return super().to_onnx(file_path, input_sample, **kwargs)
+
+    def encode(self, observation: Any) -> Tensor:
+        """One raw observation, as a batch for the network."""
+        encoded = self.spaces.observation.encode(observation, batched=False)
+        return torch.from_numpy(encoded).to(self.device)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """No gradients, and layers such as dropout in their evaluation mode."""
+        with evaluation_mode(self), torch.no_grad():
+            yield
+
+    def _is_batch(self, observation: Any) -> bool:
+        part = self.spaces.observation.parts[0]
+        with suppress(KeyError, IndexError, TypeError, ValueError):  # `encode` names the fault
+            shape = np.shape(reduce(getitem, part.path, observation))
+            return bool(shape) and tuple(shape[1:]) == part.shape
+        return False
+
+    def _encode_masks(self, masks: Any, count: int) -> np.ndarray:
+        actions = self.spaces.action
+        if isinstance(masks, tuple) and len(actions.sizes) > 1:  # a batch for each axis
+            masks = list(zip(*masks, strict=True))
+        if len(masks) != count:
+            raise ConfigError(f"There are {count} observations, but {len(masks)} action masks.")
+        encoded = np.stack([actions.encode_mask(mask) for mask in masks])
+        actions.require_a_choice(encoded)
+        return encoded

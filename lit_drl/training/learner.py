@@ -1,0 +1,116 @@
+"""One optimiser, with its rate schedule and its clipping."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import lightning as L
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
+
+from lit_drl.functional.schedules import Schedule
+from lit_drl.training.compiler import Compiler
+from lit_drl.training.graph import Extras, Loss
+from lit_drl.training.groups import weights_of
+
+
+@dataclass
+class Fit:
+    """What a learner works with while a Trainer runs."""
+
+    module: L.LightningModule
+    optimizers: list[Any]  # Lightning's wrappers. A user may split a learner's weights over several
+    compiler: Compiler
+    before_step: Callable[[], None]
+    after_step: Callable[[Tensor], None]
+    update: Callable[[Tensor], None]  # `descend`, or a module's method that leads to it
+    bystanders: list[nn.Parameter] = field(default_factory=list)
+    clipping: list[RemovableHandle] = field(default_factory=list)
+
+
+class Learner:
+    def __init__(
+        self,
+        parameters: Callable[[], list[nn.Parameter]],
+        rate: Schedule,
+        max_grad_norm: float | None,
+    ) -> None:
+        self.parameters, self.rate, self.max_grad_norm = parameters, rate, max_grad_norm
+        self.optimizers: list[Optimizer] = []  # of the latest fit
+        self._fit: Fit | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"optimizers": [], "_fit": None}
+
+    def step(self, loss: Loss, *arguments: Any, then: Callable[[], None] | None = None) -> Extras:
+        """One update down `loss(*arguments)`, followed by `then`. It gives the loss's extras."""
+        fit = self.fit
+        fit.before_step()
+        outcome = fit.compiler.whole_update(
+            self.optimizers[0], self.max_grad_norm, loss, then, arguments
+        )
+        if outcome is not None:
+            fit.optimizers[0]._on_before_step()  # these two count Lightning's global_step
+            fit.optimizers[0]._on_after_step()
+            fit.after_step(outcome[0])
+            return outcome[1]
+        value, extras = fit.compiler.loss(loss, arguments)
+        fit.update(value)
+        if then is not None:
+            then()
+        return {name: extra.detach() for name, extra in extras.items()}
+
+    def descend(self, loss: Tensor) -> None:
+        """The eager step. It calls the hooks that Lightning's automatic optimisation would."""
+        fit = self.fit
+        module, trainer = fit.module, fit.module.trainer
+        progress = trainer.current_epoch, trainer.fit_loop.batch_idx
+        fit.before_step()
+        for optimizer in self.optimizers:
+            for callback in trainer.callbacks:  # type: ignore[attr-defined]
+                callback.on_before_zero_grad(trainer, module, optimizer)
+            module.on_before_zero_grad(optimizer)
+            module.optimizer_zero_grad(*progress, optimizer)
+        # DDP waits for a gradient of every weight, also of those that this learner leaves alone.
+        module.manual_backward(sum((0 * weight.sum() for weight in fit.bystanders), loss))
+        for optimizer in fit.optimizers:
+            module.optimizer_step(*progress, optimizer, lambda: loss)
+        fit.after_step(loss.detach())
+
+    @property
+    def fit(self) -> Fit:
+        assert self._fit is not None, "There are updates only while a Trainer fits the module."
+        return self._fit
+
+    def attach(self, fit: Fit) -> None:
+        self._fit, self.optimizers = fit, [wrapper.optimizer for wrapper in fit.optimizers]
+        fit.clipping = [each.register_step_pre_hook(self._clip_first) for each in self.optimizers]
+
+    def detach(self) -> None:
+        for handle in self._fit.clipping if self._fit else ():
+            handle.remove()
+        self._fit = None
+
+    def _clip_first(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any]:
+        """On the optimiser itself, where no overridden hook can drop it.
+
+        Lightning runs `on_before_optimizer_step` in a closure, or with a scaler before the step.
+        Either way, that hook sees the gradients unscaled and not yet clipped.
+        """
+        closure = kwargs.get("closure")
+        if closure is None:
+            self._clip(optimizer)
+            return args, kwargs
+
+        def closure_then_clip() -> Any:
+            result = closure()
+            self._clip(optimizer)
+            return result
+
+        return args, kwargs | {"closure": closure_then_clip}
+
+    def _clip(self, optimizer: Optimizer) -> None:
+        if self.max_grad_norm is not None:
+            nn.utils.clip_grad_norm_(weights_of(self.optimizers), self.max_grad_norm)
+        self.fit.module.configure_gradient_clipping(optimizer, None, None)

@@ -1,0 +1,130 @@
+"""What must happen around a fit, kept in a callback.
+
+A LightningModule's hooks are empty, so people override them without calling `super()`. Nothing
+that a fit needs may therefore live in one.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import lightning as L
+import torch
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.utilities import rank_zero_warn
+
+from lit_drl.checkpoints.strategy import CheckpointFiles
+from lit_drl.errors import ConfigError
+from lit_drl.training import threads
+from lit_drl.training.acting import Agent
+from lit_drl.training.log_axis import log_against_timesteps
+from lit_drl.training.refusals import refuse_callbacks
+from lit_drl.training.requeue import Requeue
+
+
+def adapt(trainer: Any) -> None:
+    """Make a stock Trainer ready for one of our modules."""
+    if trainer.max_epochs is None:
+        # The budget ends the fit. Lightning would warn, and stop at 1,000 epochs, before
+        # calling any hook.
+        trainer.fit_loop.max_epochs = -1
+    CheckpointFiles.install(trainer.strategy)
+    log_against_timesteps(trainer)
+    installed = trainer.callbacks
+    if not any(isinstance(callback, Lifecycle) for callback in installed):
+        savers = (index for index, each in enumerate(installed) if isinstance(each, Checkpoint))
+        installed.insert(next(savers, len(installed)), Lifecycle())
+
+
+def validate_after(trainer: L.Trainer, iterations: int) -> None:
+    interval = trainer.val_check_interval
+    if isinstance(interval, float) and interval == 1:  # else the user has a rhythm of their own
+        trainer.val_check_batch = iterations
+
+
+def _for_our_modules(hook: Callable[..., None]) -> Callable[..., None]:
+    """The callback stays with a Trainer that goes on to other modules."""
+
+    @wraps(hook)
+    def guarded(self: L.Callback, trainer: L.Trainer, module: Any, *args: Any, **kw: Any) -> None:
+        if isinstance(module, Agent):
+            hook(self, trainer, module, *args, **kw)
+
+    return guarded
+
+
+class Lifecycle(L.Callback):
+    def __init__(self) -> None:
+        self._requeue: Requeue | None = None
+        self._threads_before: int | None = None
+
+    @_for_our_modules
+    def setup(self, trainer: Any, module: Any, stage: str) -> None:
+        if stage == "fit":
+            refuse_callbacks(trainer.callbacks)  # the module may have added some of its own
+        module.join_ranks(trainer.global_rank, trainer.world_size)
+
+    @_for_our_modules
+    def on_fit_start(self, trainer: L.Trainer, module: Any) -> None:
+        if not module.eval_episodes:
+            trainer.limit_val_batches = 0
+        is_small = module.device.type == "cpu" and threads.is_small_mlp(module)
+        if is_small and not threads.user_chose_a_count():
+            self._threads_before = torch.get_num_threads()
+            torch.set_num_threads(1)
+        module.before_fit()
+
+    @_for_our_modules
+    def on_train_start(self, trainer: L.Trainer, module: Any) -> None:
+        if module.experience.loader is None or not module.loader.simulator.is_open:
+            raise ConfigError(
+                f"{type(module).__name__} collects its own experience. Give fit() no "
+                "train_dataloaders, and no datamodule that has one."
+            )
+        module.before_training()
+        module.experience.restore_torch_generators(module.device)
+        self._requeue = Requeue.of(trainer)
+        trainer.should_stop = module.timesteps >= module.total_timesteps
+        if trainer.should_stop:
+            rank_zero_warn(
+                f"The budget of {module.total_timesteps:,} timesteps is already spent. Raise "
+                "total_timesteps to train on."
+            )
+        module.metrics.timesteps = min(module.metrics.timesteps, module.timesteps)
+        module.metrics.start_clock()
+
+    @_for_our_modules
+    def on_train_epoch_start(self, trainer: L.Trainer, module: Any) -> None:
+        module.metrics.start_clock()  # validation and saving are not training time
+
+    @_for_our_modules
+    def on_validation_end(self, trainer: L.Trainer, module: Any) -> None:
+        module.metrics.start_clock()
+
+    @_for_our_modules
+    def on_train_batch_end(self, trainer: L.Trainer, module: Any, *args: Any) -> None:
+        requeue = self._requeue
+        if requeue and (number := module.ranks.agreed_signal(requeue.received, module.device)):
+            requeue.carry_out(number)
+
+    @_for_our_modules
+    def on_train_epoch_end(self, trainer: L.Trainer, module: Any) -> None:
+        for logger in trainer.loggers:
+            logger.save()
+        if not module.loader.has_even_batches:
+            module.loader.epoch_is_over = False
+            validate_after(trainer, len(module.loader))
+
+    @_for_our_modules
+    def on_exception(self, trainer: L.Trainer, module: Any, exception: BaseException) -> None:
+        self._clean_up(module)
+
+    @_for_our_modules
+    def teardown(self, trainer: L.Trainer, module: Any, stage: str) -> None:
+        self._clean_up(module)
+
+    def _clean_up(self, module: Any) -> None:
+        if self._threads_before is not None:
+            torch.set_num_threads(self._threads_before)
+        self._requeue = self._threads_before = None
+        module.after_fit()

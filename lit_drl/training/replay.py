@@ -1,0 +1,181 @@
+"""Learning from replay: the buffer, the warm-up, n-step returns, priorities and target networks."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import lightning as L
+import torch
+from lightning.pytorch.utilities import rank_zero_warn
+from tensordict import TensorDict
+
+from lit_drl import checks
+from lit_drl.data.replay import ReplayLoader, require_memory_for
+from lit_drl.data.samplers import PrioritizedSampler, UniformSampler
+from lit_drl.data.storage import TransitionStorage
+from lit_drl.envs.factory import make_simulator
+from lit_drl.envs.simulator import Simulator
+from lit_drl.envs.source import Env
+from lit_drl.functional.schedules import Scheduled
+from lit_drl.training.deep import DeepAlgorithm
+from lit_drl.training.graph import Extras, Loss
+from lit_drl.training.targets import TargetNetworks
+
+
+class ReplayAlgorithm(DeepAlgorithm):
+    """An algorithm whose batch is an iteration's minibatches, drawn from a replay, end to end.
+
+    Args:
+        rollout_length: Steps of each env in an iteration.
+        updates_per_rollout: Updates in an iteration.
+        batch_size: Transitions in an update, on each rank.
+        buffer_size: Transitions kept, on each rank.
+        learning_starts: Timesteps of random play before the first update. Default: 1,000, or less
+            for a small budget or buffer.
+        target_update_interval: Updates between moves of the target network, or None for none.
+        target_tau: The fraction of the way that it moves. Default: 1, a copy.
+        prioritized: Sample in proportion to priority**priority_alpha.
+        priority_alpha: Default: 0.6.
+        priority_beta: The exponent of the importance weights, or a schedule. Default: 0.4 to 1.
+        clip_priorities: Cap priorities at 1.
+        n_step: Rewards summed before bootstrapping.
+        save_replay: Keep the replay in checkpoints. Without it, a resume refills the replay first.
+    """
+
+    minibatches_per_update = 1
+
+    def __init__(
+        self,
+        env: Env,
+        *,
+        rollout_length: int = 4,
+        updates_per_rollout: int = 8,
+        batch_size: int = 64,
+        buffer_size: int = 100_000,
+        learning_starts: int | None = None,
+        target_update_interval: int | None = 128,
+        target_tau: float | None = None,
+        prioritized: bool = False,
+        priority_alpha: float | None = None,
+        priority_beta: Scheduled | None = None,
+        clip_priorities: bool = False,
+        n_step: int = 1,
+        save_replay: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(env, **kwargs)
+        self.rollout_length = checks.count("rollout_length", rollout_length)
+        self.updates_per_rollout = checks.count("updates_per_rollout", updates_per_rollout)
+        self.batch_size = checks.count("batch_size", batch_size)
+        self.buffer_size = checks.count("buffer_size", buffer_size)
+        usual_start = min(1000, self.total_timesteps // 10, self.buffer_size)
+        self.learning_starts = checks.count(
+            "learning_starts", checks.default(learning_starts, usual_start), 0
+        )
+        self.n_step = checks.count("n_step", n_step)
+        self.save_replay = checks.flag("save_replay", save_replay)
+        self._check_buffer_size()
+        self.target_networks = TargetNetworks(self, target_update_interval, target_tau)
+
+        self.prioritized = checks.flag("prioritized", prioritized)
+        self.clip_priorities = checks.flag("clip_priorities", clip_priorities)
+        checks.only_with(
+            "prioritized",
+            prioritized,
+            priority_alpha=priority_alpha,
+            priority_beta=priority_beta,
+            clip_priorities=clip_priorities or None,
+        )
+        alpha = checks.default(priority_alpha, 0.6)
+        self.priority_alpha = checks.number("priority_alpha", alpha, 0)
+        annealed: Scheduled = {"start": 0.4, "end": 1.0}
+        beta = checks.default(priority_beta, annealed)
+        self.priority_beta = self.schedule("priority_beta", beta, 1)
+        self.settle_arguments(learning_starts=self.learning_starts)
+
+    # What an algorithm may use
+
+    def step_and_follow(self, loss: Loss, *arguments: Any) -> Extras:
+        """One update, after which the target networks move if that is due."""
+        targets = self.target_networks
+        if targets.interval == 1:  # then it is part of the update, and is compiled with it
+            return self.learner.step(loss, *arguments, then=targets.follow)
+        extras = self.learner.step(loss, *arguments)
+        if self.updates % targets.interval == 0:
+            targets.follow()
+        return extras
+
+    def write_priorities(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
+        """From the "priority" that each of the iteration's updates gave."""
+        if self.prioritized:
+            priorities = torch.cat([extras["priority"] for extras in outcomes]).cpu()
+            self.require_finite(float(priorities.sum()))  # a NaN must not reach the sum tree
+            self.loader.buffer.update_priority(batch["index"], priorities)
+
+    # The fit
+
+    @property
+    def loader(self) -> ReplayLoader:
+        loader = super().loader
+        assert isinstance(loader, ReplayLoader)
+        return loader
+
+    def make_loader(self, simulator: Simulator) -> ReplayLoader:
+        storage = self._storage(simulator)
+        storage.allocate()
+        sampler = (
+            PrioritizedSampler(self.rng, storage, self.priority_alpha, self.clip_priorities)
+            if self.prioritized
+            else UniformSampler(self.rng)
+        )
+        samples = self.updates_per_rollout * self.batch_size * self.minibatches_per_update
+        own_share = math.ceil(self.learning_starts / self.ranks.size)
+        return ReplayLoader(
+            simulator, self, self.rollout_length, storage, sampler, samples, own_share
+        )
+
+    def updates_per_iteration(self) -> int:
+        return self.updates_per_rollout
+
+    def align_networks(self) -> None:
+        self.target_networks.align()
+
+    def check_before_fit(self, trainer: L.Trainer) -> None:
+        super().check_before_fit(trainer)
+        if self.experience.loader is None:
+            storage = self._storage(make_simulator(self.source, self.spaces, self.num_envs, [0]))
+            require_memory_for(storage, self.buffer_size, copies=trainer.num_devices)
+
+    def before_training(self) -> None:
+        super().before_training()
+        self.target_networks.set_training(False)
+        if self.learning_starts > self.total_timesteps:
+            rank_zero_warn(
+                f"learning_starts ({self.learning_starts:,}) is past total_timesteps "
+                f"({self.total_timesteps:,}), so this fit only fills the replay."
+            )
+
+    def after_fit(self) -> None:
+        self.target_networks.align()  # pruning is made permanent when a fit ends
+        self.target_networks.set_training(self.training)  # or the next fit would warn of them
+        super().after_fit()
+
+    def _storage(self, simulator: Simulator) -> TransitionStorage:
+        return TransitionStorage(
+            self.spaces,
+            self.buffer_size,
+            self.num_envs,
+            simulator.frame_stack,
+            self.n_step,
+            self.gamma,
+        )
+
+    def _check_buffer_size(self) -> None:
+        needs = {
+            "learning_starts": self.learning_starts,
+            "batch_size": self.batch_size,
+            "num_envs × rollout_length": self.num_envs * self.rollout_length,
+            "num_envs × n_step": self.num_envs * self.n_step,
+        }
+        for name, needed in needs.items():
+            checks.at_most(name, needed, "buffer_size", self.buffer_size)

@@ -1,0 +1,87 @@
+"""A guess at the discounted returns that a task can give, and a watch on that range's edges."""
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import Tensor
+
+from lit_drl.envs.atari import AtariOptions
+from lit_drl.envs.factory import open_simulator
+from lit_drl.envs.source import EnvSource
+from lit_drl.functional.returns import gae
+from lit_drl.spaces.description import Spaces
+from lit_drl.training.exploration import random_action
+
+PAPER_RANGE = (-10.0, 10.0)
+RANDOM_STEPS = 1000
+TOO_MUCH_CLAMPED = 0.25
+
+
+def likely_return_range(source: EnvSource, spaces: Spaces, gamma: float) -> tuple[float, float]:
+    """From random play with a fixed seed, so that every run and rank agrees."""
+    atari = AtariOptions.of(source)
+    if atari and atari.clip_rewards:
+        return PAPER_RANGE
+    rng, steps = np.random.default_rng(0), []
+    with open_simulator(source, spaces, 1, [0]) as simulator:
+        for _ in range(RANDOM_STEPS):
+            mask = None if simulator.action_mask is None else torch.tensor(simulator.action_mask)
+            steps.append(simulator.step(random_action(1, spaces.action.sizes[0], mask, rng)))
+    reward = np.concatenate([step.reward for step in steps])
+    done = np.concatenate([step.done for step in steps])
+    if not reward.any():
+        return PAPER_RANGE
+    # A time limit is bootstrapped through, so it does not bound the return.
+    horizon = 1 / (1 - gamma) if gamma < 1 else RANDOM_STEPS
+    if done.all() and all(step.terminated[0] for step in steps):
+        horizon = 1
+    # A good policy may keep up the usual reward for ever, or do twice as well as chance did.
+    largest_return = np.abs(gae(reward, done, gamma, 1.0)).max().item()
+    reach = max(abs(reward.mean().item()) * horizon, 2 * largest_return)
+    low = max(-reach, min(0, reward.min().item()) * horizon)
+    high = min(reach, max(0, reward.max().item()) * horizon)
+    return float(f"{low:.4g}"), float(f"{high:.4g}")
+
+
+class Edges:
+    """Says once, for each kind of sign, that training meets returns which the support cuts off."""
+
+    def __init__(self, v_min: float, v_max: float) -> None:
+        self.v_min, self.v_max = v_min, v_max
+        self._rounding = 1e-3 * (v_max - v_min)  # a guess has four digits
+        self._clamped_mass, self._said = 0.0, set[str]()
+
+    def check_rewards(self, rewards: np.ndarray) -> None:
+        """One rare reward is enough: it may be the goal, and no mean would show it."""
+        lowest, highest = float(rewards.min(initial=0)), float(rewards.max(initial=0))
+        if highest > max(self.v_max, 0) + self._rounding:
+            self._say_of_reward("v_max", highest, "least")
+        if lowest < min(self.v_min, 0) - self._rounding:
+            self._say_of_reward("v_min", lowest, "most")
+
+    def check_targets(self, values: Tensor, probabilities: Tensor, updates: int) -> float:
+        """Gives the share of the targets' mass that lies outside."""
+        outside = (values < self.v_min - self._rounding) | (values > self.v_max + self._rounding)
+        mass = float((probabilities * outside).sum(-1).mean())
+        # One odd minibatch is no trend.
+        self._clamped_mass += (1 - 0.9**updates) * (mass - self._clamped_mass)
+        if self._clamped_mass > TOO_MUCH_CLAMPED:
+            self._say(
+                "mass",
+                f"Returns pile up at the edge of the support [{self.v_min:g}, {self.v_max:g}]: "
+                f"{mass:.0%} of the targets' mass lies outside it. Widen v_min and v_max.",
+            )
+        return mass
+
+    def _say_of_reward(self, edge: str, reward: float, bound: str) -> None:
+        self._say(
+            edge,
+            f"Training met a reward of {reward:g}, outside the support [{self.v_min:g}, "
+            f"{self.v_max:g}], so the values learnt will be wrong. Start again with {edge} at "
+            f"{bound} {reward:g}.",
+        )
+
+    def _say(self, topic: str, message: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            rank_zero_warn(message)
