@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 # The tests start many processes. Without cached bytecode, each would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-gpu lint bench
 
 demo: .venv/.installed
 	$(BIN)/lit-drl fit --config cartpole/demo
@@ -16,6 +16,9 @@ test: lint
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest --numprocesses 2 -m slow
+
+test-gpu: .venv/.installed-dev
+	$(BIN)/pytest tests/devices/checks.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

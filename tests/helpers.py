@@ -36,7 +36,9 @@ _SMALL = {
 
 
 def small(name, env=None, **arguments):
-    """An algorithm that fits in a fraction of a second."""
+    """An algorithm, by its name or a subclass, that fits in a fraction of a second."""
+    cls = getattr(lit_drl, name) if isinstance(name, str) else name
+    name = cls.__name__
     usual = {
         "total_timesteps": 256,
         "timesteps_per_epoch": 96,
@@ -45,10 +47,14 @@ def small(name, env=None, **arguments):
         "eval_episodes": 0,
     }
     if name == "QLearning":
-        return lit_drl.QLearning(env or "Taxi-v4", **usual | arguments)
-    return getattr(lit_drl, name)(
-        env or "CartPole-v1", **usual | {"hidden_sizes": [16]} | _SMALL[name] | arguments
-    )
+        return cls(env or "Taxi-v4", **usual | arguments)
+    return cls(env or "CartPole-v1", **usual | {"hidden_sizes": [16]} | _SMALL[name] | arguments)
+
+
+def with_methods(base, **methods):
+    """A user's subclass, of the same name."""
+    base = getattr(lit_drl, base) if isinstance(base, str) else base
+    return type(base.__name__, (base,), methods | {"__module__": __name__})
 
 
 def fit(model, ckpt_path=None, **settings):

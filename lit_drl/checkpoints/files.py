@@ -26,6 +26,10 @@ def as_path(path: str | os.PathLike[str]) -> Path:
     return cast(Path, remote)
 
 
+def is_open_file(source: Readable) -> bool:
+    return hasattr(source, "read")
+
+
 def is_remote(path: Path) -> bool:
     return "://" in str(path)
 
@@ -58,7 +62,7 @@ def load_safely(source: Readable, map_location: Any = "cpu", weights_only: bool 
 
     `weights_only=False` is a user's word that the file holds objects of their own.
     """
-    path = as_path(source) if isinstance(source, str | os.PathLike) else None
+    path = None if is_open_file(source) else as_path(str(source))
     if path is not None and not path.is_file():
         raise CheckpointError(f"There is no file {path}.")
     try:

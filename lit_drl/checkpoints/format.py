@@ -1,10 +1,9 @@
 """What lit_drl adds to a Lightning checkpoint, and how older versions of it are read."""
 
-import os
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
-from lit_drl.checkpoints.files import Readable, load_safely
+from lit_drl.checkpoints.files import Readable, is_open_file, load_safely
 from lit_drl.errors import CheckpointError
 from lit_drl.version import __version__
 
@@ -35,7 +34,7 @@ def read_checkpoint(
     source: Readable, map_location: Any = "cpu", weights_only: bool = True
 ) -> Checkpoint:
     checkpoint = load_safely(source, map_location, weights_only)
-    upgrade(checkpoint, str(source) if isinstance(source, str | os.PathLike) else "The file")
+    upgrade(checkpoint, "The file" if is_open_file(source) else str(source))
     return checkpoint
 
 

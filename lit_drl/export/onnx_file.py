@@ -27,10 +27,10 @@ class GreedyPolicy(nn.Module):
 def export_onnx(model: Agent, path: str | Path) -> list[str]:
     """Write the graph, with a free batch size, and give the names of its inputs."""
     import_extra("onnxscript", "Exporting to ONNX", "onnx")
-    examples = tensors.example_inputs(model.spaces, model.device)
+    examples = tensors.example_inputs(model.spaces)
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists torchvision's absent ops
-    with model.evaluating(), warnings.catch_warnings(action="ignore"):
+    with (model := model.on_cpu()).evaluating(), warnings.catch_warnings(action="ignore"):
         torch.onnx.export(
             GreedyPolicy(model),
             (list(examples.values()),),

@@ -7,7 +7,6 @@ and one tensor is all that a rollout must keep to know the policy that acted.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -51,7 +50,7 @@ class Distribution(ABC):
 class Categorical(Distribution):
     """Its parameters are logits."""
 
-    @cached_property
+    @property
     def log_probs(self) -> Tensor:
         return self.parameters.log_softmax(-1)
 
@@ -66,7 +65,8 @@ class Categorical(Distribution):
         return of_action(self.log_probs, action)
 
     def entropy(self) -> Tensor:
-        return -(self.log_probs.exp() * self.log_probs).sum(-1)
+        log_probs = self.log_probs
+        return -(log_probs.exp() * log_probs).sum(-1)
 
     def kl_from(self, old_parameters: Tensor) -> Tensor:
         old = old_parameters.log_softmax(-1)

@@ -1,6 +1,7 @@
 """Telling one network's layers from another's, and copying them."""
 
 import copy
+from collections.abc import Iterable
 from typing import TypeVar
 
 from torch import Tensor, nn
@@ -18,7 +19,8 @@ def outline(network: nn.Module) -> str:
     return f"{network!r}\n{shapes}"
 
 
-def frozen_copy(network: Network) -> Network:
+def frozen_copy(network: Network, shared: Iterable[object] = ()) -> Network:
+    """What is `shared` is not copied."""
     # Pruning keeps a computed weight on the layer, which `deepcopy` refuses.
     computed = {
         id(value): value.detach().clone()
@@ -26,4 +28,6 @@ def frozen_copy(network: Network) -> Network:
         for value in vars(layer).values()
         if isinstance(value, Tensor) and not value.is_leaf
     }
-    return copy.deepcopy(network, computed).requires_grad_(False)
+    return copy.deepcopy(network, {id(each): each for each in shared} | computed).requires_grad_(
+        False
+    )

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import reduce
 from operator import getitem
-from typing import Any
+from typing import Any, Self
 
 import lightning as L
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.networks.modes import evaluation_mode
+from lit_drl.networks.structure import frozen_copy
 from lit_drl.spaces.description import Spaces
 from lit_drl.training import tensors
 
@@ -74,15 +75,25 @@ class Agent(L.LightningModule, ABC):
     def to_onnx(self, file_path: Any = None, input_sample: Any = None, **kwargs: Any) -> Any:
         """Lightning's, but with no `input_sample` it makes one, and frees the batch size."""
         if input_sample is None and self.example_input_array is None:
-            examples = tensors.example_inputs(self.spaces, self.device)
+            examples = tensors.example_inputs(self.spaces)
             inputs = list(examples.values())
             input_sample = tensors.forward_arguments(self.spaces, inputs)
             kwargs = {"input_names": list(examples), "output_names": ["action"]} | kwargs
             if kwargs.get("dynamo", True) and "dynamic_axes" not in kwargs:
                 free = tensors.forward_arguments(self.spaces, inputs, lambda _: {0: "batch"})
                 kwargs.setdefault("dynamic_shapes", free)
-        with evaluation_mode(self):
-            return super().to_onnx(file_path, input_sample, **kwargs)
+        arguments = input_sample if isinstance(input_sample, tuple) else (input_sample,)
+        if len(arguments) == 1 and isinstance(arguments[0], dict):
+            input_sample = (*arguments, {})  # torch takes a last dict for keyword arguments
+        with (model := self.on_cpu()).evaluating():
+            return L.LightningModule.to_onnx(model, file_path, input_sample, **kwargs)
+
+    def on_cpu(self) -> Self:
+        """Itself, or a copy to export: a graph has no device, and not every one can be traced."""
+        if self.device.type == "cpu":
+            return self
+        shared = [value for value in vars(self).values() if not isinstance(value, dict | nn.Module)]
+        return frozen_copy(self, shared).cpu()
 
     def encode(self, observation: Any) -> Tensor:
         """One raw observation, as a batch for the network."""

@@ -91,12 +91,12 @@ class UpdateGraph:
         with torch.no_grad():
             return self._compiled(groups, states, arguments)
 
-    def _update(self, groups: Any, states: Any, arguments: Any) -> tuple[Tensor, Extras]:
-        def loss_of(weights: list[Any]) -> tuple[Tensor, Extras]:
-            by_name = {name: weights[index] for name, index in self._positions.items()}
-            return functional_call(self._objective, by_name, arguments, tie_weights=False)
+    def _loss(self, weights: list[Any], arguments: Any) -> tuple[Tensor, Extras]:
+        by_name = {name: weights[index] for name, index in self._positions.items()}
+        return functional_call(self._objective, by_name, arguments, tie_weights=False)
 
-        gradients, outcome = grad_and_value(loss_of, has_aux=True)(self._weights)
+    def _update(self, groups: Any, states: Any, arguments: Any) -> tuple[Tensor, Extras]:
+        gradients, outcome = grad_and_value(self._loss, has_aux=True)(self._weights, arguments)
         if self._max_grad_norm is not None:  # as clip_grad_norm_, which needs `grad` attributes
             norm = nn.utils.get_total_norm(gradients, foreach=False)
             scale = (self._max_grad_norm / (norm + 1e-6)).clamp(max=1)

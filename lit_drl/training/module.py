@@ -30,6 +30,7 @@ from lit_drl.training.metrics import Metrics
 from lit_drl.training.ranks import Ranks
 from lit_drl.training.refusals import refuse_unsupported
 from lit_drl.training.storing import STORED_SPACES, StoredAgent
+from lit_drl.training.tensors import without_float64
 from lit_drl.training.validation import Validation
 
 DIAGNOSTICS_INTERVAL = 16
@@ -229,7 +230,7 @@ class Algorithm(StoredAgent):
     ) -> Any:
         if isinstance(batch, TensorDict):
             return batch if device.type == "cpu" else batch.to(device)
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        return super().transfer_batch_to_device(without_float64(batch), device, dataloader_idx)
 
     # Training
 

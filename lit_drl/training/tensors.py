@@ -6,6 +6,7 @@ from operator import getitem
 from typing import Any
 
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from lit_drl.errors import ConfigError
@@ -30,7 +31,14 @@ def to_env(layout: ActionLayout, action: Tensor) -> Tensor:
     return action if "float" in layout.dtype else action.round().long()
 
 
-def example_inputs(spaces: Spaces, device: torch.device) -> dict[str, Tensor]:
+def without_float64(batch: Any) -> Any:
+    """Envs often give it, and Apple's GPUs have none."""
+    return apply_to_collection(
+        batch, Tensor, lambda x: x.float() if x.dtype == torch.float64 else x
+    )
+
+
+def example_inputs(spaces: Spaces) -> dict[str, Tensor]:
     """A batch of two, for each part of the observation and for the mask, by their names."""
     examples = {
         part.name or "observation": _first_values(part).repeat(2, *[1] * len(part.shape))
@@ -39,7 +47,7 @@ def example_inputs(spaces: Spaces, device: torch.device) -> dict[str, Tensor]:
     if spaces.has_action_mask:
         name = "action_mask" if "action_mask" not in examples else "mask"
         examples[name] = torch.ones(2, sum(spaces.action.sizes), dtype=torch.bool)
-    return {name: example.to(device) for name, example in examples.items()}
+    return examples
 
 
 def forward_arguments(

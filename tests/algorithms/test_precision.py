@@ -1,12 +1,8 @@
-import numpy as np
 import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
 
-import lit_drl
-from tests.helpers import ALL, DEEP, SaveAt, assert_same_weights, fit, small, weights_of
-
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+from tests.helpers import DEEP, SaveAt, assert_same_weights, fit, small, weights_of
 
 
 def with_scaler(scale):
@@ -48,18 +44,3 @@ def test_16_mixed_skips_steps_that_overflow_and_resumes_with_its_scale():
     assert weights_of(whole).isfinite().all()
     assert whole.trainer.precision_plugin.scaler.get_scale() < 2.0**20
     assert_same_weights(whole, fit(small("DQN"), "middle.ckpt", plugins=with_scaler(2.0**30)))
-
-
-@needs_gpu
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
-@pytest.mark.parametrize("name", ALL)
-def test_on_a_gpu_a_module_trains_resumes_and_acts(name, precision):
-    if name == "QLearning" and precision != "32-true":
-        pytest.skip("a table has one precision")
-    settings = {"accelerator": "cuda", "devices": 1, "precision": precision}
-    fit(small(name, eval_episodes=1), callbacks=[SaveAt(64)], **settings)
-    model = fit(small(name), "middle.ckpt", **settings)
-    observation = 0 if name == "QLearning" else np.ones(4)
-    on_cpu = model.act(observation)
-    assert model.cuda().act(observation) == on_cpu
-    assert len(lit_drl.evaluate(model, 2).returns) == 2
