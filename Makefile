@@ -26,9 +26,15 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.installed-dev
+bench: .venv/.installed-dev .venv-sbx/.installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.replay
+
+# JAX, which SBX runs on, has needs of its own.
+.venv-sbx/.installed: benchmarks/sbx-requirements.txt
+	$(PYTHON) -m venv .venv-sbx
+	.venv-sbx/bin/python -m pip install --requirement $<
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

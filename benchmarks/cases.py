@@ -1,4 +1,4 @@
-"""Each case, spelled for lit_drl and for its peer: the same network, batch and update count."""
+"""Each case, spelled for lit_drl and for its peers: the same network, batch and update count."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,10 +14,17 @@ class Case:
     num_envs: int
     warm_up: int  # timesteps before the clock starts
     timesteps: int  # timed
-    target: float
     ours: dict[str, Any]
     peer: dict[str, Any]
     precision: str = "32-true"
+    compile_cache: str | None = None
+
+    @property
+    def is_in_sbx(self) -> bool:
+        return self.env != PONG and self.algorithm in ("PPO", "DQN")
+
+    def compiled(self, flag: bool) -> "Case":
+        return replace(self, ours=self.ours | {"compile": flag})
 
 
 def _replay_case(
@@ -30,7 +37,6 @@ def _replay_case(
     updates: int,
     batch: int,
     timesteps: int,
-    target: float,
 ) -> Case:
     start, interval, epsilon = 256, 128, 0.05
     shared = {"batch_size": batch, "buffer_size": 10_000, "learning_starts": start}
@@ -53,9 +59,7 @@ def _replay_case(
     if algorithm == "QRDQN":
         peer["policy_kwargs"]["n_quantiles"] = 51
     warm_up = start + max(64, envs * steps)
-    return Case(
-        name, algorithm, env, envs, warm_up, timesteps, target, shared | ours, shared | peer
-    )
+    return Case(name, algorithm, env, envs, warm_up, timesteps, shared | ours, shared | peer)
 
 
 _PONG_PPO = Case(
@@ -65,7 +69,6 @@ _PONG_PPO = Case(
     num_envs=8,
     warm_up=1024,
     timesteps=1024,
-    target=2,
     ours={
         "batch_size": 256,
         "update_epochs": 4,
@@ -83,56 +86,52 @@ _PONG_PPO = Case(
     },
 )
 _PONG_DQN = _replay_case(
-    "Pong DQN", "DQN", PONG, envs=8, steps=1, updates=2, batch=128, timesteps=128, target=1.5
+    "Pong DQN", "DQN", PONG, envs=8, steps=1, updates=2, batch=128, timesteps=128
 )
 
 CASES = {
     "cartpole-ppo": Case(
-        "CartPole PPO",
+        "PPO",
         "PPO",
         CARTPOLE,
         num_envs=8,
         warm_up=256,
-        timesteps=5120,
-        target=2,
+        timesteps=10_240,
         ours={"rollout_length": 32, "batch_size": 256, "update_epochs": 20, "lr": 3e-4},
         peer={"n_steps": 32, "batch_size": 256, "n_epochs": 20},
     ),
     "cartpole-a2c": Case(
-        "CartPole A2C",
+        "A2C",
         "A2C",
         CARTPOLE,
         num_envs=8,
         warm_up=200,
         timesteps=16_000,
-        target=2,
         ours={"rollout_length": 5, "gae_lambda": 0.95, "lr": 7e-4},
         peer={"n_steps": 5, "gae_lambda": 0.95, "use_rms_prop": False},
     ),
     "cartpole-trpo": Case(
-        "CartPole TRPO",
+        "TRPO",
         "TRPO",
         CARTPOLE,
         num_envs=2,
         warm_up=1024,
         timesteps=6144,
-        target=2,
         ours={"rollout_length": 512, "batch_size": 512, "critic_epochs": 20},
         peer={"n_steps": 512, "batch_size": 512, "n_critic_updates": 20},
     ),
     "cartpole-dqn": _replay_case(
-        "CartPole DQN, 128 updates to 256 timesteps",
+        "DQN, 128 updates to 256 timesteps",
         "DQN",
         CARTPOLE,
         envs=1,
         steps=256,
         updates=128,
         batch=64,
-        timesteps=2048,
-        target=2,
+        timesteps=4096,
     ),
     "cartpole-qrdqn": _replay_case(
-        "CartPole QR-DQN, 128 updates to 256 timesteps",
+        "QR-DQN, 128 updates to 256 timesteps",
         "QRDQN",
         CARTPOLE,
         envs=1,
@@ -140,21 +139,19 @@ CASES = {
         updates=128,
         batch=64,
         timesteps=1536,
-        target=2,
     ),
     "cartpole-dqn-1": _replay_case(
-        "CartPole DQN, one update a timestep",
+        "DQN, one update a timestep",
         "DQN",
         CARTPOLE,
         envs=1,
         steps=1,
         updates=1,
         batch=64,
-        timesteps=800,
-        target=1,
+        timesteps=1600,
     ),
     "pong-ppo": _PONG_PPO,
     "pong-dqn": _PONG_DQN,
-    "pong-ppo-bf16": replace(_PONG_PPO, name="Pong PPO, bf16", precision="bf16-mixed", target=3),
-    "pong-dqn-bf16": replace(_PONG_DQN, name="Pong DQN, bf16", precision="bf16-mixed", target=2.5),
+    "pong-ppo-bf16": replace(_PONG_PPO, name="Pong PPO, bf16", precision="bf16-mixed"),
+    "pong-dqn-bf16": replace(_PONG_DQN, name="Pong DQN, bf16", precision="bf16-mixed"),
 }

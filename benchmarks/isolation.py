@@ -1,7 +1,9 @@
 """Each measurement in a fresh process that has imported its own side's libraries alone."""
 
 import multiprocessing
+import pickle
 import resource
+import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -42,6 +44,19 @@ class Side:
 
     def call(self, function: str, *args: Any, **kwargs: Any) -> Any:
         return self._server.submit(_in_a_fork, self.module, function, args, kwargs).result()
+
+
+class OtherEnvironment:
+    """As `Side`, for a module that needs another Python. Each call starts that anew."""
+
+    def __init__(self, python: str, module: str) -> None:
+        self.command = [python, "-m", module]
+
+    def call(self, function: str, *args: Any) -> Any:
+        result = subprocess.run(self.command, input=pickle.dumps(args), capture_output=True)
+        if result.returncode:
+            raise SystemExit(result.stderr.decode())
+        return pickle.loads(result.stdout)
 
 
 def _in_a_fork(module: str, function: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -4,21 +4,20 @@ import gc
 import os
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import lightning as L
 import torch
 from ale_py.vector_env import AtariVectorEnv
-from lit_drl.algorithms.base.optimization import FusedAdam
-from lit_drl.networks.plain_mlp import PlainMLP
 
 import lit_drl
 from benchmarks.cases import Case
 from benchmarks.isolation import Measurement, peak_megabytes
 from lit_drl.algorithms import BUILT_IN
 from lit_drl.config.recipes import load_recipe
-from lit_drl.envs.gymnasium_simulator import InProcessVectorEnv
 from lit_drl.runs.lightning_cli import quieten_lightning
 from lit_drl.tracking import MLflowLogger, store
 
@@ -30,20 +29,17 @@ gc.freeze()
 
 
 class Stopwatch:
-    """Adds up the time inside the env, the forward and backward passes, and the optimiser."""
+    """Adds up the time inside the emulator, the forward and backward passes, and the optimiser."""
 
     def __init__(self) -> None:
         self.seconds, self._is_running = 0.0, False
 
     def install(self) -> None:
         for owner, names in {
-            InProcessVectorEnv: ("step", "reset"),
             AtariVectorEnv: ("step", "reset"),
             torch.nn.Module: ("__call__",),
-            PlainMLP: ("in_numpy", "for_update"),
             torch.autograd: ("backward", "grad"),
-            torch.autograd.graph: ("_engine_run_backward",),
-            FusedAdam: ("step", "quick_step"),
+            import_module("torch.optim.adam"): ("adam",),
         }.items():
             for name in names:
                 setattr(owner, name, self._timed(getattr(owner, name)))
@@ -73,6 +69,9 @@ class Clock(L.Callback):
 
 def measure(case: Case, threads: int, with_stopwatch: bool = False) -> Measurement:
     """The clock runs until the fit returns, so it covers sending the last metrics."""
+    if case.compile_cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = case.compile_cache
+    warnings.filterwarnings("error", "compile=True")  # a fallback must not pass for the real thing
     model = BUILT_IN[case.algorithm](
         case.env,
         num_envs=case.num_envs,
@@ -113,5 +112,5 @@ def measure_recipe(name: str, threads: int, timesteps: int) -> Measurement:
     if arguments["epsilon"] is not None:
         arguments["epsilon"] = 0.01
     return measure(
-        Case(name, model["class_path"], env, num_envs, 288, timesteps, 0, arguments, {}), threads
+        Case(name, model["class_path"], env, num_envs, 288, timesteps, arguments, {}), threads
     )

@@ -1,7 +1,6 @@
 """Stable-Baselines3 and sb3-contrib, as their documentation sets them up."""
 
 import gc
-import time
 
 import ale_py
 import gymnasium as gym
@@ -9,29 +8,15 @@ import sb3_contrib
 import stable_baselines3
 import torch
 import torch._dynamo  # the first optimiser would import it in every fork
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack
 
 from benchmarks.cases import PONG, Case
-from benchmarks.isolation import Measurement, peak_megabytes
+from benchmarks.isolation import Measurement
+from benchmarks.peer_clock import learn
 
 gym.register_envs(ale_py)
 gc.freeze()
-
-
-class Clock(BaseCallback):
-    def __init__(self, warm_up: int) -> None:
-        super().__init__()
-        self.warm_up = warm_up
-        self.started: tuple[float, int] | None = None
-
-    def _on_rollout_start(self) -> None:
-        if self.started is None and self.model.num_timesteps >= self.warm_up:
-            self.started = time.perf_counter(), self.model.num_timesteps
-
-    def _on_step(self) -> bool:
-        return True
 
 
 def measure(case: Case, threads: int) -> Measurement:
@@ -44,12 +29,6 @@ def measure(case: Case, threads: int) -> Measurement:
     algorithm = getattr(stable_baselines3, case.algorithm, None) or getattr(
         sb3_contrib, case.algorithm
     )
-    model, clock = algorithm(policy, env, seed=0, device="cpu", **case.peer), Clock(case.warm_up)
-    model.learn(case.warm_up + case.timesteps, callback=clock)
-    assert clock.started is not None
-    seconds, timesteps = (
-        time.perf_counter() - clock.started[0],
-        model.num_timesteps - clock.started[1],
-    )
+    model = algorithm(policy, env, seed=0, device="cpu", **case.peer)
     weights = (w for name, w in model.policy.named_parameters() if "target" not in name)
-    return Measurement(timesteps, seconds, peak_megabytes(), sum(w.numel() for w in weights))
+    return learn(model, case, sum(weight.numel() for weight in weights))

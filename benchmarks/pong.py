@@ -64,7 +64,7 @@ def main() -> None:
     peer = Side("benchmarks.peer").call("measure", case, os.cpu_count())
     peer_seconds = PEER_TIMESTEPS / peer.rate
     print(f"\nStable-Baselines3 PPO: {PEER_TIMESTEPS:,} timesteps in {peer_seconds:.0f} s")
-    print(f"Our median over the peer's: {median(times) / peer_seconds:.2f} (target: 1 or less)")
+    print(f"Our median over the peer's: {median(times) / peer_seconds:.2f}")
 
 
 if __name__ == "__main__":

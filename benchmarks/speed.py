@@ -1,94 +1,146 @@
-"""Timesteps a second beside Stable-Baselines3: python -m benchmarks.speed [CASE ...]"""
+"""Timesteps a second beside Stable-Baselines3 and SBX: python -m benchmarks.speed [CASE ...]"""
 
 import argparse
 import os
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
 from statistics import median
 
-from benchmarks.cases import CASES, Case
-from benchmarks.isolation import Measurement, Side, spread
+from benchmarks.cases import CASES, PONG, Case
+from benchmarks.isolation import Measurement, OtherEnvironment, Side, spread
 from lit_drl.runs.process import fastest_precision
 
-CONTENDER = 0.7  # a thread count slower than this share of the best is not tried again
-HEADER = """\
-| Case | Ours /s | Peer /s | Ratio (range) | Target | Limit | Framework | Threads | Peak MB |
+SBX_PYTHON = Path(__file__).parent.parent / ".venv-sbx/bin/python"
+CONTENDER = 0.8  # a thread count slower than this share of the best is not tried again
+THREAD_COUNTS = sorted({1, min(4, os.cpu_count() or 1), os.cpu_count() or 1})
+SMALL_HEADER = """
+| Case | SB3 /s | SBX /s | Eager /s | Compiled /s | Eager over SB3 | Compiled over SB3 \
+| Compiled over SBX | Warm-up: cold, cached, SBX |
 |---|---|---|---|---|---|---|---|---|"""
+PONG_HEADER = """
+| Case | SB3 /s | Ours /s | Ours over SB3 | Framework | Threads | Peak MB |
+|---|---|---|---|---|---|---|"""
 
 
-def thread_counts() -> list[int]:
-    cores = os.cpu_count() or 1
-    return sorted({1, min(4, cores), cores})
+@dataclass
+class Entrant:
+    """One side of a comparison, with its measurements at each thread count still in the race."""
+
+    side: Side | OtherEnvironment
+    case: Case
+    by_threads: dict[int, list[Measurement]]
+
+    def run(self) -> None:
+        for threads, runs in self.by_threads.items():
+            runs.append(self.side.call("measure", self.case, threads))
+        slow = [n for n, runs in self.by_threads.items() if rate(runs) < CONTENDER * self.rate]
+        for threads in slow:
+            del self.by_threads[threads]
+
+    @property
+    def threads(self) -> int:
+        return max(self.by_threads, key=lambda threads: rate(self.by_threads[threads]))
+
+    @property
+    def runs(self) -> list[Measurement]:
+        return self.by_threads[self.threads]
+
+    @property
+    def rate(self) -> float:
+        return rate(self.runs)
+
+    def over(self, other: "Entrant") -> str:
+        own, theirs = self.runs[0], other.runs[0]
+        if own.parameters != theirs.parameters or own.timesteps != theirs.timesteps:
+            raise SystemExit(f"{self.case.name} is no fair comparison: {own} against {theirs}")
+        return spread([a.rate / b.rate for a, b in zip(self.runs, other.runs, strict=True)])
 
 
-def at_best_threads(
-    case: Case, sides: tuple[Side, Side], repeats: int
-) -> list[tuple[int, list[Measurement]]]:
-    """Each side's fastest thread count, by its median, and its measurements there."""
-    runs: list[dict[int, list[Measurement]]] = [{n: [] for n in thread_counts()} for _ in sides]
+def rate(runs: list[Measurement]) -> float:
+    return median(run.rate for run in runs)
+
+
+def enter(side: Side | OtherEnvironment, case: Case, threads: list[int]) -> Entrant:
+    return Entrant(side, case, {count: [] for count in threads})
+
+
+def race(entrants: list[Entrant], repeats: int) -> None:
     for _ in range(repeats):
-        for side, own in zip(sides, runs, strict=True):
-            for threads, measurements in own.items():
-                measurements.append(side.call("measure", case, threads))
-            best = max(map(median_rate, own.values()))
-            for threads in [n for n in own if median_rate(own[n]) < CONTENDER * best]:
-                del own[threads]
-    return [max(own.items(), key=lambda item: median_rate(item[1])) for own in runs]
+        for entrant in entrants:
+            entrant.run()
 
 
-def median_rate(measurements: list[Measurement]) -> float:
-    return median(measurement.rate for measurement in measurements)
-
-
-def compare(case: Case, ours: Side, peer: Side, repeats: int) -> str:
-    (own_threads, own_runs), (peer_threads, peer_runs) = at_best_threads(
-        case, (ours, peer), repeats
-    )
-    pairs = list(zip(own_runs, peer_runs, strict=True))
-    own, other = pairs[0]
-    if own.parameters != other.parameters or own.timesteps != other.timesteps:
-        raise SystemExit(f"{case.name} is no fair comparison: {own} against {other}")
-    ratios = [own.rate / other.rate for own, other in pairs]
-    watched = ours.call("measure", case, own_threads, with_stopwatch=True)
-    bare_share = watched.bare_seconds / watched.seconds
-    cells = [
-        case.name,
-        *(f"{median_rate(runs):,.0f}" for runs in (own_runs, peer_runs)),
-        spread(ratios),
-        f"{case.target:g}× {'met' if median(ratios) >= case.target else 'missed'}",
-        f"{median(ratios) / bare_share:.2f}×",
-        f"{1 - bare_share:.0%}",
-        f"{own_threads} / {peer_threads}",
-        f"{own.peak_megabytes:,.0f} / {other.peak_megabytes:,.0f}",
+def compare_small(case: Case, ours: Side, peer: Side, repeats: int) -> list[str]:
+    """Ours runs on one thread, as a fit of a small MLP does by itself."""
+    eager, compiled = (enter(ours, case.compiled(flag), [1]) for flag in (False, True))
+    sb3, sbx = enter(peer, case, THREAD_COUNTS), None
+    if case.is_in_sbx and SBX_PYTHON.exists():
+        sbx = enter(OtherEnvironment(str(SBX_PYTHON), "benchmarks.sbx_peer"), case, THREAD_COUNTS)
+    with tempfile.TemporaryDirectory() as empty_cache:
+        compiled.case = replace(compiled.case, compile_cache=empty_cache)
+        race([eager, compiled, sb3, *filter(None, [sbx])], repeats)
+    cold, *cached = (run.warm_up_seconds for run in compiled.runs)
+    warm_ups = [
+        cold,
+        median(cached),
+        *([median(r.warm_up_seconds for r in sbx.runs)] if sbx else []),
     ]
-    return f"| {' | '.join(cells)} |"
+    return [
+        *(f"{each.rate:,.0f}" if each else "" for each in (sb3, sbx, eager, compiled)),
+        eager.over(sb3),
+        compiled.over(sb3),
+        compiled.over(sbx) if sbx else "",
+        ", ".join(f"{seconds:.0f} s" for seconds in warm_ups),
+    ]
+
+
+def compare_pong(case: Case, ours: Side, peer: Side, repeats: int) -> list[str]:
+    if case.precision not in ("32-true", fastest_precision("cpu")):
+        return ["not run: this CPU has no bf16"]
+    own, sb3 = (enter(side, case, THREAD_COUNTS) for side in (ours, peer))
+    race([own, sb3], repeats)
+    watched = ours.call("measure", case, own.threads, with_stopwatch=True)
+    return [
+        *(f"{each.rate:,.0f}" for each in (sb3, own)),
+        own.over(sb3),
+        f"{1 - watched.bare_seconds / watched.seconds:.0%}",
+        f"{sb3.threads} / {own.threads}",
+        f"{sb3.runs[0].peak_megabytes:,.0f} / {own.runs[0].peak_megabytes:,.0f}",
+    ]
 
 
 def rainbow_slowdown(ours: Side, repeats: int) -> str:
-    threads = thread_counts()[-1]
     ratios = [
-        ours.call("measure_recipe", "paper-pong/dqn", threads, 96).rate
-        / ours.call("measure_recipe", "paper-pong/rainbow", threads, 96).rate
+        ours.call("measure_recipe", "paper-pong/dqn", THREAD_COUNTS[-1], 96).rate
+        / ours.call("measure_recipe", "paper-pong/rainbow", THREAD_COUNTS[-1], 96).rate
         for _ in range(repeats)
     ]
-    return f"\nThe paper's DQN over its Rainbow: {spread(ratios)}; target: under 1.8×"
+    return f"\nThe paper's DQN over its Rainbow: {spread(ratios)}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}, rainbow; default: all")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=5, help="at least 2")
     options = parser.parse_args()
-    chosen = options.cases or [*CASES, "rainbow"]
+    chosen, repeats = options.cases or [*CASES, "rainbow"], max(2, options.repeats)
     if unknown := set(chosen) - {*CASES, "rainbow"}:
         parser.error(f"there is no case {unknown.pop()}")
+    if not SBX_PYTHON.exists():
+        print("SBX is left out. `make bench` installs it.")
     ours, peer = Side("benchmarks.ours"), Side("benchmarks.peer")
-    print(HEADER)
-    for case in (CASES[name] for name in chosen if name in CASES):
-        if case.precision in ("32-true", fastest_precision("cpu")):
-            print(compare(case, ours, peer, options.repeats), flush=True)
-        else:
-            print(f"| {case.name} | not run: this CPU has no bf16 | | | {case.target:g}× | | | | |")
+    cases = [CASES[name] for name in chosen if name in CASES]
+    for header, compare, is_pong in (
+        (SMALL_HEADER, compare_small, False),
+        (PONG_HEADER, compare_pong, True),
+    ):
+        for index, case in enumerate(case for case in cases if (case.env == PONG) == is_pong):
+            if not index:
+                print(header)
+            print(f"| {case.name} | {' | '.join(compare(case, ours, peer, repeats))} |", flush=True)
     if "rainbow" in chosen:
-        print(rainbow_slowdown(ours, options.repeats))
+        print(rainbow_slowdown(ours, repeats))
 
 
 if __name__ == "__main__":

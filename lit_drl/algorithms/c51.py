@@ -67,7 +67,7 @@ class C51(ValueBased):
         return categorical_loss(output, target)
 
     def learn(self, batch: TensorDict) -> None:
-        self._edges.check_rewards(self.loader.latest_rewards)
+        self._edges.check_rewards(self.loader.latest["reward"])
         super().learn(batch)
 
     def diagnose(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:

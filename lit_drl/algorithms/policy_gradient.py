@@ -27,7 +27,6 @@ class PolicyGradient(DeepAlgorithm):
     Args:
         entropy_coef: The weight of the entropy bonus, or a schedule.
         normalize_advantages: Shift and scale each update's advantages to mean 0 and deviation 1.
-        normalize_observations: Standardise vector observations by their running statistics.
         normalize_rewards: Divide rewards by the running deviation of the discounted return.
         orthogonal_init: Start from orthogonal weights and a near-uniform policy.
     """
@@ -42,7 +41,6 @@ class PolicyGradient(DeepAlgorithm):
         max_grad_norm: float | None = 0.5,
         entropy_coef: Scheduled = 0.0,
         normalize_advantages: bool = True,
-        normalize_observations: bool = False,
         normalize_rewards: bool = False,
         orthogonal_init: bool = True,
         **kwargs: Any,
@@ -50,12 +48,6 @@ class PolicyGradient(DeepAlgorithm):
         super().__init__(env, num_envs=num_envs, max_grad_norm=max_grad_norm, **kwargs)
         self.entropy_coef = self.schedule("entropy_coef", entropy_coef)
         self.normalize_advantages = checks.flag("normalize_advantages", normalize_advantages)
-        self.normalize_observations = checks.flag("normalize_observations", normalize_observations)
-        has_vectors = any(part.kind == "vector" for part in self.spaces.observation.parts)
-        if normalize_observations and not has_vectors:
-            raise ConfigError(
-                f"normalize_observations is for vectors, but {self.source.name} has {self.spaces}."
-            )
         self.orthogonal_init = checks.flag("orthogonal_init", orthogonal_init)
         scales_rewards = checks.flag("normalize_rewards", normalize_rewards)
         self.return_moments = RunningMoments() if scales_rewards else None
@@ -92,18 +84,13 @@ class PolicyGradient(DeepAlgorithm):
         return policy.mode() if rng is None else policy.sample(rng)
 
     def training_step(self, batch: TensorDict, batch_idx: int) -> None:
-        if self.normalize_observations:
-            self._latest_observations = batch["observation"]
+        self._latest_observations = batch["observation"]
         if self.return_moments is not None:
             batch.set("reward", self._scaled_rewards(batch, self.return_moments))
         super().training_step(batch, batch_idx)
 
-    def after_learning(self) -> None:
-        super().after_learning()
-        # Only now: the updates had to see observations as the policy that acted saw them.
-        if self.normalize_observations:
-            observations = self._latest_observations.flatten(0, 1)
-            self.network.inputs.update_statistics(observations, self.ranks.mean)
+    def latest_observations(self) -> Tensor:
+        return self._latest_observations.flatten(0, 1)
 
     def standardized(self, advantage: Tensor) -> Tensor:
         return self.ranks.standardize(advantage) if self.normalize_advantages else advantage

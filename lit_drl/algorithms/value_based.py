@@ -201,8 +201,6 @@ class ValueBased(ReplayAlgorithm):
             atoms,
             self.dueling_center,
             linear,
+            normalize=self.normalize_observations,
             copy_encoder=copy_encoder,
         )
-
-    def trained_networks(self) -> list[QNetwork]:
-        return [self.network]

@@ -4,7 +4,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import psutil
 import torch
 from tensordict import TensorDict
@@ -13,7 +12,7 @@ from torchrl.data import ReplayBuffer, RoundRobinWriter
 from lit_drl.data.rollouts import Agent, RolloutLoader
 from lit_drl.data.samplers import UniformSampler
 from lit_drl.data.segments import Segments
-from lit_drl.data.storage import TransitionStorage
+from lit_drl.data.storage import Columns, TransitionStorage
 from lit_drl.envs.simulator import Simulator
 from lit_drl.errors import ConfigError
 
@@ -38,16 +37,15 @@ class ReplayLoader(RolloutLoader):
         self.storage, self.sampler, self.writer = storage, sampler, RoundRobinWriter()
         self.samples, self.learning_starts = samples, learning_starts
         self.segments = Segments(storage)
-        self.latest_rewards = np.zeros(0, dtype=np.float32)
+        self.latest: Columns = {}  # the last rollout, flat
         self.buffer = ReplayBuffer(
             storage=storage, sampler=sampler, writer=self.writer, collate_fn=_unchanged
         )
 
     def next_batch(self) -> TensorDict:
         steps = self.collect()
-        columns = {key: torch.cat(steps.column(key)).numpy() for key in steps[0]}
-        self.buffer.extend(columns)
-        self.latest_rewards = columns["reward"]
+        self.latest = {key: torch.cat(steps.column(key)).numpy() for key in steps[0]}
+        self.buffer.extend(self.latest)
         stored = self.storage.rows_written * self.storage.num_envs
         if stored < self.learning_starts or not len(self.storage):
             return TensorDict({}, [0])

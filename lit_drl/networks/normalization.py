@@ -35,7 +35,7 @@ class RunningMoments(nn.Module):
     @torch.no_grad()
     def update(self, batch: Tensor, mean_over_ranks: MeanOverRanks) -> None:
         """Take in a batch from every rank. The batches may differ in size."""
-        size = mean_over_ranks(batch.new_tensor(float(len(batch))))
+        size = mean_over_ranks(batch.new_full((), len(batch)))
         mean = mean_over_ranks(batch.sum(0)) / size
         variance = mean_over_ranks((batch - mean).square().sum(0)) / size
         self.count += size.round().long()

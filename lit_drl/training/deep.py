@@ -1,6 +1,7 @@
 """What every algorithm with a network shares: its architecture, and its updates."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Literal
@@ -40,6 +41,7 @@ class DeepAlgorithm(Algorithm):
         hidden_sizes: The layers after the encoder. Default: none after your own encoder, one after
             an image encoder, and otherwise two.
         activation: Of the hidden layers. Default: relu, but tanh in a policy gradient's MLP.
+        normalize_observations: Standardise vector observations by their running statistics.
         optimizer: A name, or a callable that takes the parameters and `lr`.
         optimizer_kwargs: Passed to the optimiser.
         max_grad_norm: Clip the gradient to this norm.
@@ -56,6 +58,7 @@ class DeepAlgorithm(Algorithm):
         encoder: Literal["nature", "nature-unscaled", "fast"] | nn.Module | None = None,
         hidden_sizes: Sequence[int] | None = None,
         activation: Literal["relu", "tanh"] | None = None,
+        normalize_observations: bool = False,
         optimizer: Literal["adam", "adamw", "rmsprop", "sgd"] | Callable[..., Any] = "adam",
         optimizer_kwargs: dict[str, Any] | None = None,
         max_grad_norm: float | None = None,
@@ -68,6 +71,12 @@ class DeepAlgorithm(Algorithm):
             self.spaces, encoder, hidden_sizes, activation, usual
         )
         self.has_own_encoder = isinstance(encoder, nn.Module)
+        self.normalize_observations = checks.flag("normalize_observations", normalize_observations)
+        has_vectors = any(part.kind == "vector" for part in self.spaces.observation.parts)
+        if normalize_observations and not has_vectors:
+            raise ConfigError(
+                f"normalize_observations is for vectors, but {self.source.name} has {self.spaces}."
+            )
         self._optimizer_choice = OptimizerChoice(optimizer, optimizer_kwargs or {})
         if compile not in (True, False, "auto"):
             raise ConfigError(f"compile must be true, false or 'auto', not {compile!r}.")
@@ -132,6 +141,14 @@ class DeepAlgorithm(Algorithm):
     def optimized_parameters(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
+    @abstractmethod
+    def latest_observations(self) -> Tensor:
+        """Those of this iteration's rollout, as one flat batch."""
+
+    def trained_networks(self) -> list[Any]:
+        """Each has `inputs` of its own."""
+        return [self.network]
+
     def updates_per_iteration(self) -> int:
         """Of those that go through `learner.step`, and can therefore be compiled."""
         return 0
@@ -180,6 +197,11 @@ class DeepAlgorithm(Algorithm):
 
     def after_learning(self) -> None:
         super().after_learning()
+        # Only now: the updates had to see observations as the policy that acted saw them.
+        if self.normalize_observations:
+            observations = self.latest_observations()
+            for network in self.trained_networks():
+                network.inputs.update_statistics(observations, self.ranks.mean)
         if not (losses := self._optimization.losses):
             return
         loss = float(torch.stack(losses).mean())  # once an iteration, since a GPU must wait for it

@@ -8,6 +8,7 @@ import lightning as L
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
 from tensordict import TensorDict
+from torch import Tensor
 
 from lit_drl import checks
 from lit_drl.data.replay import ReplayLoader, require_memory_for
@@ -133,6 +134,9 @@ class ReplayAlgorithm(DeepAlgorithm):
         return ReplayLoader(
             simulator, self, self.rollout_length, storage, sampler, samples, own_share
         )
+
+    def latest_observations(self) -> Tensor:
+        return torch.from_numpy(self.loader.latest["observation"]).to(self.device)
 
     def updates_per_iteration(self) -> int:
         return self.updates_per_rollout

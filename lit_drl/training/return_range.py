@@ -53,7 +53,7 @@ class Edges:
 
     def check_rewards(self, rewards: np.ndarray) -> None:
         """One rare reward is enough: it may be the goal, and no mean would show it."""
-        lowest, highest = float(rewards.min(initial=0)), float(rewards.max(initial=0))
+        lowest, highest = float(rewards.min()), float(rewards.max())
         if highest > max(self.v_max, 0) + self._rounding:
             self._say_of_reward("v_max", highest, "least")
         if lowest < min(self.v_min, 0) - self._rounding:

@@ -5,6 +5,7 @@ import sys
 
 import lightning as L
 import torch
+from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import nn
 
 from lit_drl.data import segments
@@ -59,6 +60,24 @@ class OneRankPassesTheKlLimit(L.Callback):
             batch["policy"][..., 0] += 3
 
 
+class ChangesTheNetwork(L.Callback):
+    """Each rank draws a new layer of its own, and thaws one that DDP did not know of."""
+
+    def setup(self, trainer, module, stage):
+        module.network.head.requires_grad_(False)
+
+    def on_train_epoch_start(self, trainer, module):
+        if trainer.current_epoch == 1:
+            torch.manual_seed(trainer.global_rank)
+            module.network.body[1] = nn.Linear(4, 16)
+            module.network.head.requires_grad_()
+            torch.save(module.network.state_dict(), f"at-the-change-{trainer.global_rank}.pt")
+
+
+class OwnPlugin(TorchCheckpointIO):
+    pass
+
+
 def main(mode, labels):
     torch.set_num_threads(1)
     segments.SEGMENT_BYTES = 500  # so that each rank writes replay files
@@ -82,7 +101,11 @@ def main(mode, labels):
                 callbacks=[Report(f"{label}-resumed")],
                 **settings,
             )
-    if mode == "ddp":
+    if mode == "ddp" and labels:
+        for flag in (True, False):
+            model = small(labels[0], compile=flag, optimizer="sgd", lr=0.1)
+            fit(model, callbacks=[Report(f"compile-{flag}")], **settings)
+    elif mode == "ddp":
         for label in STEP_VARIANTS:
             fit(one_step_model(label, ranks=2), callbacks=[Report(f"step-{label}")], **settings)
         fit(
@@ -90,6 +113,16 @@ def main(mode, labels):
             callbacks=[Report("kl"), OneRankPassesTheKlLimit()],
             **settings,
         )
+        fit(small("DQN"), callbacks=[Report("changed"), ChangesTheNetwork()], **settings)
+        for label, path in (("plugin", None), ("plugin-resumed", "plugin.ckpt")):
+            saver = [] if path else [SaveAt(128, "plugin.ckpt")]
+            fit(
+                small("DQN"),
+                path,
+                callbacks=[Report(label), *saver],
+                plugins=OwnPlugin(),
+                **settings,
+            )
         torch.manual_seed(os.getpid())
         fit(
             small("TRPO", seed=None, encoder=nn.Linear(4, 4)),

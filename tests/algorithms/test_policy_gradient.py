@@ -8,6 +8,7 @@ import torch
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import Logger
 
+from benchmarks.learning import quiet_trainer
 from tests.helpers import POLICY_GRADIENT, Batches, fit, small, weights_of
 from tests.tiny_envs import Counter, Table
 
@@ -332,3 +333,55 @@ def test_diagnostics(name):
         expected | ({"policy/clip_fraction"} if name == "PPO" else set())
         <= model.trainer.callback_metrics.keys()
     )
+
+
+# The first action's reward comes a step later. A lone episode's own mean return rises with it.
+DELAYED = {
+    0: {0: [(1.0, 1, 0.0, False)], 1: [(1.0, 2, 0.0, False)]},
+    1: dict.fromkeys((0, 1), ((1.0, 0, 0.0, True),)),
+    2: dict.fromkeys((0, 1), ((1.0, 0, 1.0, True),)),
+}
+# The gamble has twice the mean of the sure thing, and usually loses to it.
+LOTTERY = {0: {0: [(1.0, 0, 1.0, True)], 1: [(0.25, 0, 8.0, True), (0.75, 0, 0.0, True)]}}
+BASELINES = [
+    {"baseline": "mean"},
+    {"baseline": "optimal"},
+    {"baseline": "mean", "normalize_advantages": True},
+    {"baseline": "value", "normalize_advantages": True},
+]
+
+
+@pytest.mark.parametrize("arguments", BASELINES, ids=str)
+@pytest.mark.parametrize("table", [DELAYED, LOTTERY], ids=["delayed", "lottery"])
+def test_reinforce_with_one_env_learns_the_best_action(table, arguments):
+    budget = {"total_timesteps": 600, "timesteps_per_epoch": 600}
+    model = fit(small("REINFORCE", partial(Table, table), num_envs=1, **budget | arguments))
+    assert model.network.policy(torch.zeros(1).long()).parameters.softmax(-1)[0, 1] > 0.7
+
+
+@pytest.mark.parametrize("arguments", BASELINES, ids=str)
+@pytest.mark.parametrize("episode", [[0, 0, 0], [0, 0, 0, 1, 2, 2]], ids=["alone", "of three"])
+def test_what_is_taken_off_an_episodes_returns_does_not_depend_on_them(episode, arguments):
+    def advantages(bonus):
+        torch.manual_seed(0)
+        model = small("REINFORCE", **arguments)
+        model.trainer = quiet_trainer()
+        for extra in (0, bonus):  # an iteration before, and the one in question
+            steps = {
+                "observation": torch.randn(len(episode), 4),
+                "action": torch.randint(2, (len(episode),)),
+                "return": 5 + torch.randn(len(episode)) + extra * (torch.tensor(episode) == 0),
+                "weight": torch.ones(len(episode)),
+                "episode": torch.tensor(episode),
+            }
+            found = model._advantages(steps)
+        return found[:3], steps["return"][:3]
+
+    (low, returns), (middle, _), (high, _) = map(advantages, (0, 1, 2))
+    slope = middle - low
+    torch.testing.assert_close(high - middle, slope)
+    torch.testing.assert_close(slope, slope[:1].expand(3))
+    assert slope[0] == pytest.approx(1) or (
+        arguments.get("normalize_advantages") and slope[0] > 0.1
+    )
+    assert (low / slope - returns).mean() < -3, "a baseline was taken off"

@@ -27,9 +27,11 @@ def launch(*commands):
         for command in commands
     ]
     try:
+        outputs = []
         for process in processes:
-            errors = process.communicate(timeout=400)[1]
-            assert process.returncode == 0, errors[-3000:]
+            outputs.append(process.communicate(timeout=400)[1])
+            assert process.returncode == 0, outputs[-1][-3000:]
+        return outputs
     finally:
         for process in processes:
             process.kill()
@@ -71,7 +73,7 @@ def assert_one_rank_takes_the_same_step(label, monkeypatch):
     before = {name: weight.clone() for name, weight in model.named_parameters()}
 
     def both_batches(loader):
-        loader.timesteps_collected = 1
+        loader.timesteps_collected, loader.latest = 1, {"reward": torch.ones(1).numpy()}
         yield torch.cat(batches)
 
     monkeypatch.setattr(RolloutLoader, "__iter__", both_batches)
@@ -90,8 +92,12 @@ def test_ddp(monkeypatch):
         assert_ranks_agree_on_experience_of_their_own(label)
     for label in STEP_VARIANTS:
         assert_one_rank_takes_the_same_step(label, monkeypatch)
-    for label in ("kl", "unseeded"):
+    for label in ("kl", "unseeded", "changed"):
         assert_same_weights(*(own["state"] for own in reports(label)))
+    for name, weight in torch.load("at-the-change-0.pt").items():
+        assert not torch.equal(weight, reports("changed")[0]["state"][f"network.{name}"])
+    assert_same_weights(reports("plugin")[1]["state"], reports("plugin-resumed")[1]["state"])
+    assert not os.path.exists("plugin.ckpt.replay")
     assert reports("kl")[0]["state"]["_extra_state"][1] == 8, (
         "every other iteration stopped at once"
     )
@@ -104,6 +110,16 @@ def test_ddp(monkeypatch):
 def test_ddp_spawn(label):
     launch([ranks_program.__file__, "ddp_spawn", label])
     assert_ranks_agree_on_experience_of_their_own(label, resumed=False)
+
+
+@pytest.mark.slow
+def test_under_ddp_compile_takes_the_loss_alone():
+    (errors,) = launch([ranks_program.__file__, "ddp", "PPO"])
+    assert errors.count("compile=True compiles the loss alone in this fit: DDPStrategy") == 1
+    assert "has no effect" not in errors
+    compiled, eager = reports("compile-True"), reports("compile-False")
+    assert_same_weights(*(own["state"] for own in compiled))
+    torch.testing.assert_close(compiled[0]["state"], eager[0]["state"], atol=1e-4, rtol=0)
 
 
 def test_two_nodes_started_by_torchrun():

@@ -17,7 +17,7 @@ from torchrl.objectives import DQNLoss, HardUpdate
 
 import lit_drl
 from tests.helpers import VALUE_BASED, assert_same_weights, fit, small, weights_of
-from tests.tiny_envs import AnySpaces
+from tests.tiny_envs import AnySpaces, Table
 
 SWITCHES = {"double": True, "dueling": True, "noisy": True, "prioritized": True, "n_step": 3}
 FOUR_ACTIONS = partial(AnySpaces, gym.spaces.Box(-1, 1, (3,)), gym.spaces.Discrete(4))
@@ -297,3 +297,55 @@ def test_c51_warns_once_when_returns_pile_up_at_the_edge(v_max, warns):
         warnings.simplefilter("always")
         fit(model)
     assert sum("pile up" in str(warning.message) for warning in caught) == warns
+
+
+@pytest.mark.parametrize(("sign", "edge"), [(1, "v_max at least 1"), (-1, "v_min at most -1")])
+def test_c51_names_a_rare_reward_that_its_guessed_support_leaves_out(sign, edge):
+    """Quit for nothing, or pay a little at each step of a walk that chance seldom finishes."""
+    walk = {
+        cell: {0: [(1.0, 0, 0.0, True)], 1: [(1.0, cell + 1, -0.01 * sign, False)]}
+        for cell in range(12)
+    }
+    walk[11][1] = [(1.0, 0, 1.0 * sign, True)]
+    arguments = {"v_min": None, "v_max": None, "num_envs": 32, "rollout_length": 32, "epsilon": 1.0}
+    model = small(
+        "C51", partial(Table, walk), total_timesteps=40_000, buffer_size=1024, **arguments
+    )
+    assert max(model.v_max, -model.v_min) < 1
+    with pytest.warns(UserWarning, match=f"Start again with {edge}") as caught:
+        fit(model)
+    assert sum("met a reward" in str(warning.message) for warning in caught) == 1
+
+
+def test_c51_says_nothing_of_rewards_that_returns_within_its_support_are_made_of():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*met a reward")
+        assert fit(small("C51", v_min=5, v_max=100)).updates
+
+
+class FarOffCue(gym.Env):
+    observation_space = gym.spaces.Box(0, 2000, (1,))
+    action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.answer = int(self.np_random.integers(2))
+        return np.float32([1000 + self.answer]), {}
+
+    def step(self, action):
+        return np.float32([1000]), float(action == self.answer), True, False, {}
+
+
+@pytest.mark.parametrize("name", VALUE_BASED)
+def test_normalised_observations_show_a_cue_that_is_lost_without(name):
+    def trained(flag):
+        arguments = {"lr": 0.02, "total_timesteps": 1200, "epsilon": 1.0, "num_envs": 4}
+        return fit(small(name, FarOffCue, normalize_observations=flag, **arguments))
+
+    model = trained(True)
+    for network in model.children():
+        moments = network.inputs.parts[0].moments
+        assert (moments.mean.item(), moments.variance.item()) == pytest.approx(
+            (1000.5, 0.25), abs=0.05
+        )
+    assert lit_drl.evaluate(model, 20).mean == 1 > lit_drl.evaluate(trained(False), 20).mean

@@ -30,7 +30,7 @@ CASES = {
     "TwinDQN": ("TwinDQN", {"env": Masked, "optimizer": "adamw", "noisy": True}),
     "C51": ("C51", {"optimizer": "sgd", "optimizer_kwargs": {"momentum": 0.9, "nesterov": True}}),
     "QRDQN": ("QRDQN", {"num_quantiles": 5, "optimizer_kwargs": {"amsgrad": True}}),
-    "Rainbow": ("Rainbow", SOFT),
+    "Rainbow": ("Rainbow", SOFT | {"normalize_observations": True}),
     "A2C": ("A2C", {"env": "Pendulum-v1", "optimizer": "rmsprop", "normalize_observations": True}),
     "NPG": ("NPG", {}),
     "TRPO": ("TRPO", {"optimizer_kwargs": {"weight_decay": 0.1}}),
