@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import Any, Literal
 
 import numpy as np
+import torch
 from tensordict import TensorDict
 from torch import Tensor
 
@@ -96,15 +97,19 @@ class ActorCritic(PolicyGradient):
 
     def _values(self, rollout: Minibatch, cut_off: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each observation and of its true successor, shape [envs, steps]."""
-        observations, successors = rollout["observation"], rollout["next_observation"]
-        if "value" in rollout:
-            value = to_numpy(rollout["value"])
-        else:
-            value = self.estimate_values(observations.flatten(0, 1)).reshape(cut_off.shape)
-        # Most successors are the next step's observation. The rest need a pass of their own.
-        next_value, apart = np.roll(value, -1, 1), cut_off.copy()
+        # Most successors are the next step's observation. The rest need values of their own.
+        apart = cut_off.copy()
         apart[:, -1] = True
-        next_value[apart] = self.estimate_values(successors[apart])
+        successors = rollout["next_observation"][apart]
+        if "value" in rollout:
+            value, extra = to_numpy(rollout["value"]), self.estimate_values(successors)
+        else:
+            both = self.estimate_values(
+                torch.cat([rollout["observation"].flatten(0, 1), successors])
+            )
+            value, extra = both[: apart.size].reshape(apart.shape), both[apart.size :]
+        next_value = np.roll(value, -1, 1)
+        next_value[apart] = extra
         return value, next_value
 
     def _advantages(self, td_error: np.ndarray, done: np.ndarray) -> np.ndarray:

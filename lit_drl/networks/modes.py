@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from itertools import chain
 
 import torch
@@ -19,6 +20,17 @@ def evaluation_mode(network: nn.Module) -> Iterator[None]:
     finally:
         for layer in training:
             layer.training = True
+
+
+def has_modes(network: nn.Module) -> bool:
+    """Whether `evaluation_mode` could change anything. Switching costs as much as a small pass."""
+    return not all(map(_is_without_modes, map(type, network.modules())))
+
+
+@cache
+def _is_without_modes(kind: type) -> bool:
+    plain = (nn.Linear, nn.Conv2d, nn.LayerNorm, nn.ReLU, nn.Tanh, nn.Flatten)
+    return kind in (*plain, nn.Sequential, nn.ModuleList) or kind.__module__.startswith("lit_drl.")
 
 
 def in_float32(head: nn.Module, features: Tensor) -> Tensor:

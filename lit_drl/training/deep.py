@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Literal
 
 import torch
@@ -19,7 +19,7 @@ from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.networks.encoders import choose_architecture
 from lit_drl.networks.inputs import Inputs
-from lit_drl.networks.modes import device_of, evaluation_mode
+from lit_drl.networks.modes import device_of, evaluation_mode, has_modes
 from lit_drl.networks.structure import outline
 from lit_drl.training import intruders, threads
 from lit_drl.training.compiler import Compiler, Level
@@ -160,7 +160,7 @@ class DeepAlgorithm(Algorithm):
 
     @contextmanager
     def acting(self) -> Iterator[None]:
-        with self.acting_precision(), evaluation_mode(self):
+        with self.acting_precision(), evaluation_mode(self) if has_modes(self) else nullcontext():
             yield
 
     def configure_optimizers(self) -> Optimizer | list[Optimizer]:

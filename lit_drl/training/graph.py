@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.func import functional_call, grad_and_value
 from torch.optim import Optimizer
 
+from lit_drl.networks.modes import device_of
 from lit_drl.training.optimizers import STEP_FUNCTIONS, keeps_state
 
 Extras = dict[str, Tensor]
@@ -23,6 +24,7 @@ _OPTIONS = {
     "cpp_wrapper": True,
     # Or Adam's bias corrections, two powers, are worked out again for every eight weights.
     "realize_opcount_threshold": 3,
+    "cpp.use_decompose_tanh": True,  # by way of exp, which is several times quicker
 }
 
 
@@ -62,12 +64,11 @@ class UpdateGraph:
             [weight for weight in group["params"] if weight.requires_grad]
             for group in optimizer.param_groups
         ]
-        self._weights = [weight for group in self._groups for weight in group]
-        positions = {weight: index for index, weight in enumerate(self._weights)}
+        places = {w: (i, j) for i, group in enumerate(self._groups) for j, w in enumerate(group)}
         named = self._objective.named_parameters(remove_duplicate=False)
-        self._positions = {name: positions[weight] for name, weight in named if weight in positions}
+        self._places = {name: places[weight] for name, weight in named if weight in places}
         # Tensors, since a number that changes would compile the graph again.
-        self._rates = [self._weights[0].new_zeros(()) for _ in self._groups]
+        self._rates = [torch.zeros((), device=device_of(networks)) for _ in self._groups]
         self._filled: list[Any] = [None] * len(self._groups)
         self._step_function = STEP_FUNCTIONS[type(optimizer)]
         self._compiled = compile_apart(self._update, fullgraph=True)
@@ -91,20 +92,18 @@ class UpdateGraph:
         with torch.no_grad():
             return self._compiled(groups, states, arguments)
 
-    def _loss(self, weights: list[Any], arguments: Any) -> tuple[Tensor, Extras]:
-        by_name = {name: weights[index] for name, index in self._positions.items()}
+    def _loss(self, weights: Any, arguments: Any) -> tuple[Tensor, Extras]:
+        by_name = {name: weights[group][index] for name, (group, index) in self._places.items()}
         return functional_call(self._objective, by_name, arguments, tie_weights=False)
 
-    def _update(self, groups: Any, states: Any, arguments: Any) -> tuple[Tensor, Extras]:
-        gradients, outcome = grad_and_value(self._loss, has_aux=True)(self._weights, arguments)
+    def _update(self, settings: Any, states: Any, arguments: Any) -> tuple[Tensor, Extras]:
+        gradients, outcome = grad_and_value(self._loss, has_aux=True)(self._groups, arguments)
         if self._max_grad_norm is not None:  # as clip_grad_norm_, which needs `grad` attributes
-            norm = nn.utils.get_total_norm(gradients, foreach=False)
+            norm = nn.utils.get_total_norm([x for group in gradients for x in group], foreach=False)
             scale = (self._max_grad_norm / (norm + 1e-6)).clamp(max=1)
-            gradients = [gradient * scale for gradient in gradients]
-        start = 0
-        for group, weights, state, lr in zip(groups, self._groups, states, self._rates):  # noqa: B905
-            self._step_function(group, weights, gradients[start : start + len(weights)], state, lr)
-            start += len(weights)
+            gradients = [[gradient * scale for gradient in group] for group in gradients]
+        for group in zip(settings, self._groups, gradients, states, self._rates, strict=True):
+            self._step_function(*group)
         if self._then is not None:
             self._then()
         return outcome
