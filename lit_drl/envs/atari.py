@@ -1,11 +1,14 @@
 """Atari games, on ALE's native vector env."""
 
+import re
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import torch
+from ale_py.registration import rom_id_to_name
 from ale_py.vector_env import AtariVectorEnv
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
 from lit_drl import checks
@@ -16,6 +19,8 @@ from lit_drl.spaces.description import Spaces
 
 # A seeded reset reloads the ROM, which costs as much as 400 steps, so most games go without one.
 STEPS_BETWEEN_SEEDS = 10_000
+LONGEST_GAME = 108_000  # frames
+_ONLY_IN_THE_PLAIN_ENV = {"obs_type", "mode", "difficulty", "continuous", "sound_obs"}
 
 
 @dataclass(frozen=True)
@@ -49,18 +54,36 @@ class AtariOptions:
 
     @classmethod
     def of(cls, source: EnvSource) -> "AtariOptions | None":
-        """The options of an Atari id, or None for any other env."""
+        """The options of an Atari id, or None for an env that ALE's vector env cannot be."""
         spec = source.registration()
-        if spec is None or spec.entry_point != "ale_py.env:AtariEnv":
+        if spec is None or spec.entry_point != "ale_py.env:AtariEnv" or "game" not in spec.kwargs:
             return None
+        if (spec.kwargs | source.kwargs).keys() & _ONLY_IN_THE_PLAIN_ENV:
+            return None
+        from_id = {"sticky_actions": spec.kwargs.get("repeat_action_probability", 0.25)}
+        if not _is_ales_own(spec):
+            skip = spec.kwargs.get("frameskip", 4)
+            is_wrapped = source.wrappers or spec.additional_wrappers
+            if is_wrapped or source.subprocesses or not isinstance(skip, int):
+                return None
+            frames = spec.kwargs.get("max_num_frames_per_episode") or LONGEST_GAME
+            from_id |= {
+                "frame_skip": skip,
+                "full_action_space": spec.kwargs.get("full_action_space", False),
+                "max_episode_steps": min(frames // skip, spec.max_episode_steps or frames),
+            }
         if source.wrappers or source.subprocesses:
             raise ConfigError(
                 f"{source.name} runs in ALE's own threads, which take neither wrappers nor "
                 "subprocess_envs. Use its env_kwargs, or pass a callable that makes the env."
             )
         known = [option.name for option in fields(cls) if option.name != "game"]
+        if source.info_keys:
+            raise ConfigError(
+                f"{source.name} runs on ALE's vector env, which keeps no info of an episode's "
+                "last step. Leave info_keys out, or pass a callable that makes the env."
+            )
         checks.known_keys(f"env_kwargs for {source.name}", source.kwargs, known)
-        from_id = {"sticky_actions": spec.kwargs["repeat_action_probability"]}
         return cls(spec.kwargs["game"], **from_id | source.kwargs)
 
     def make(self, num_envs: int, **overrides: Any) -> Any:
@@ -82,6 +105,11 @@ class AtariOptions:
             "episodic_life": False,
         }
         return AtariVectorEnv(self.game, num_envs, **settings | overrides)
+
+
+def _is_ales_own(spec: EnvSpec) -> bool:
+    game = rom_id_to_name(spec.kwargs["game"])
+    return re.fullmatch(rf"ALE/{game}-v5|{game}(NoFrameskip)?-v[04]", spec.id) is not None
 
 
 class AtariSimulator(Simulator):
@@ -125,12 +153,3 @@ class AtariSimulator(Simulator):
 
     def _to_reseed(self, restarted: np.ndarray) -> np.ndarray:
         return restarted & (self._steps_since_seed >= STEPS_BETWEEN_SEEDS)
-
-    def _replay(self, actions: np.ndarray) -> None:
-        # All envs must step together. Whatever one does before its seeded reset leaves no trace.
-        self._reset(np.ones(self.num_envs, dtype=bool))
-        for steps_left in range(len(actions) - 1, -1, -1):
-            self._step(actions[-1 - steps_left])
-            seeded_now = self._steps_since_seed == steps_left
-            if seeded_now.any():
-                self._reset(seeded_now)

@@ -1,15 +1,27 @@
 """Picks the simulator for an env, and finds out the env's spaces."""
 
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 
+import numpy as np
+import torch
+
+from lit_drl.envs import answers
 from lit_drl.envs.atari import AtariOptions, AtariSimulator
-from lit_drl.envs.gymnasium_simulator import GymnasiumSimulator, Member
+from lit_drl.envs.faults import failure
+from lit_drl.envs.gymnasium_simulator import GymnasiumSimulator
+from lit_drl.envs.lease import Lease
+from lit_drl.envs.member import MASK_METHOD, mask_source
+from lit_drl.envs.reader import LARGEST_CODE, ObservationReader
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import EnvSource
+from lit_drl.envs.vector_simulator import VectorSimulator, inner_envs_have
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import ObservationLayout
+
+STEPS_TO_TELL_CODES = 200
 
 
 def describe(source: EnvSource) -> Spaces:
@@ -17,20 +29,20 @@ def describe(source: EnvSource) -> Spaces:
         envs = options.make(1)
         observation = ObservationLayout.of(envs.single_observation_space)
         return Spaces(observation, ActionLayout.of(envs.single_action_space))
-    with closing(source.make()) as env:
-        observation = ObservationLayout.of(env.observation_space)
-        action = ActionLayout.of(env.action_space)
-        try:
-            _, info = Member(env, 0, action).reset(seed=0)
-        except TrainingError as error:
-            raise ConfigError(f"{source.name}: {error}") from error.__cause__
-    return Spaces(observation, action, "action_mask" in info)
+    try:
+        with closing(Lease(source, seed=0)) as lease:
+            spaces, first = _first_look(lease)
+    except TrainingError as error:
+        raise ConfigError(f"{source.name}: {error}") from error.__cause__
+    return _with_codes_marked(source, spaces, first)
 
 
 def make_simulator(source: EnvSource, spaces: Spaces, num_envs: int, seed: list[int]) -> Simulator:
-    """A simulator that is not open yet."""
+    """A simulator that is not open yet. A VectorEnv has its own number of envs."""
     if options := AtariOptions.of(source):
         return AtariSimulator(source, spaces, num_envs, seed, options)
+    if source.vector_size:
+        return VectorSimulator(source, spaces, source.vector_size, seed)
     return GymnasiumSimulator(source, spaces, num_envs, seed)
 
 
@@ -45,3 +57,53 @@ def open_simulator(
         simulator.close()
         raise
     return closing(simulator)
+
+
+def _first_look(lease: Lease) -> tuple[Spaces, np.ndarray]:
+    """The spaces, and the encoded observations of one reset."""
+    source, env, size = lease.source, lease.env, lease.source.vector_size
+    if size and source.subprocesses:
+        raise ConfigError(f"{source.name} is a vector env already. Leave subprocess_envs out.")
+    layout = ObservationLayout.of(lease.observation_space)
+    action = ActionLayout.of(lease.action_space)
+    try:
+        answer = lease.streams.run(lambda seed: env.reset(seed=seed), 0)
+    except Exception as error:
+        raise failure("reset", error, "") from error
+    observation, info = answers.of_reset(answer, "")
+    reader = ObservationReader(source.name, lease.observation_space, layout)
+    first = reader.batch(observation, size) if size else reader.each([observation], [0])
+    masks = mask_source(env, observation, info)
+    if size and masks != "info" and inner_envs_have(env, MASK_METHOD):
+        masks = "method"
+    if masks and action.kind == "continuous":
+        if masks == "info":
+            raise TrainingError("An action_mask needs discrete actions, but these are a Box.")
+        masks = None
+    return Spaces(layout, action, masks is not None, masks or "info"), first
+
+
+def _with_codes_marked(source: EnvSource, spaces: Spaces, first: np.ndarray) -> Spaces:
+    """A picture may start dark and a board empty, so a dim first sight calls for some play."""
+    layout = spaces.observation
+
+    def peaks(observation: np.ndarray) -> np.ndarray:
+        pieces = layout.split(torch.from_numpy(observation))
+        return np.array([piece.max().item() for piece in pieces])
+
+    is_bytes, largest = np.array([part.is_bytes for part in layout.parts]), peaks(first)
+    if not (is_bytes & (largest <= LARGEST_CODE)).any():
+        return spaces
+    rng, here = np.random.default_rng(0), replace(source, subprocesses=False)
+    # Training will meet any fault again, and can say when.
+    with suppress(TrainingError), open_simulator(here, spaces, 1, [0]) as simulator:
+        for _ in range(0 if source.alone else STEPS_TO_TELL_CODES):  # it may be a robot
+            action = spaces.action.sample(simulator.num_envs, simulator.action_mask, rng)
+            largest = np.maximum(largest, peaks(simulator.step(action).next_observation))
+            if not (is_bytes & (largest <= LARGEST_CODE)).any():
+                return spaces
+    parts = tuple(
+        replace(part, holds_codes=bool(part.is_bytes and 0 < peak <= LARGEST_CODE))
+        for part, peak in zip(layout.parts, largest, strict=True)
+    )
+    return replace(spaces, observation=ObservationLayout(parts))

@@ -3,14 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from lit_drl.envs.answers import Report
+from lit_drl.envs.attributes import Settings
+from lit_drl.envs.faults import WORKER_DIED
 from lit_drl.envs.source import EnvSource
-from lit_drl.errors import LitDRLError, TrainingError
+from lit_drl.errors import ConfigError, LitDRLError, TrainingError
 from lit_drl.spaces.description import Spaces
 
 LONGEST_HISTORY = 40_000
@@ -27,7 +32,8 @@ class Step:
     reward: np.ndarray  # what to learn from: the score, perhaps clipped
     terminated: np.ndarray  # nothing to bootstrap from
     done: np.ndarray  # terminated, or cut off by a time limit
-    restarted: np.ndarray  # the env was reset: done, but for a lost life in Atari
+    restarted: np.ndarray  # the episode is over: done, but for a lost life in Atari
+    idle: np.ndarray | None = None  # the env spent this step on its reset, so it is no transition
 
 
 class Episode(NamedTuple):
@@ -42,6 +48,8 @@ class Simulator(ABC):
     action_mask: np.ndarray | None = None
     frame_stack = 1  # the observation's first axis holds this many of the latest frames
     time_limit: int | None = None
+    has_idle_steps = False
+    is_restorable = True  # as far as is known without trying
 
     def __init__(self, source: EnvSource, spaces: Spaces, num_envs: int, seed: list[int]) -> None:
         self.source, self.spaces, self.num_envs = source, spaces, num_envs
@@ -49,7 +57,9 @@ class Simulator(ABC):
         self.lengths = np.zeros(num_envs, dtype=np.int64)
         self.finished: list[Episode] = []
         self.is_open = False
+        self.settings = Settings()
         self._rng = np.random.default_rng(seed)
+        self._build_seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) // 2
         self._seeds = np.zeros(num_envs, dtype=np.int64)
         self._steps_since_seed = np.zeros(num_envs, dtype=np.int64)
         self._history: deque[np.ndarray] = deque(maxlen=LONGEST_HISTORY)
@@ -71,9 +81,36 @@ class Simulator(ABC):
     def _to_reseed(self, restarted: np.ndarray) -> np.ndarray:
         """Which of the envs whose episode just ended now get a seeded reset."""
 
-    @abstractmethod
     def _replay(self, actions: np.ndarray) -> None:
         """Reset each env with its seed, and repeat its last `_steps_since_seed` actions."""
+        # All envs step together. Whatever one does before its seeded reset leaves no trace.
+        self._apply_settings()
+        self._reset(np.ones(self.num_envs, dtype=bool))
+        for steps_left in range(len(actions) - 1, -1, -1):
+            ended = self._step(actions[-1 - steps_left]).restarted
+            seeded_now = self._steps_since_seed == steps_left
+            to_reset = seeded_now | (self._to_reseed(ended) & (self._steps_since_seed < steps_left))
+            if to_reset.any():
+                self._reset(to_reset)
+
+    def reports(self, which: np.ndarray) -> list[Report]:
+        """For the marked envs: `is_success` and the `info_keys`, as of the latest step."""
+        return [{} for _ in range(np.count_nonzero(which))]
+
+    def get_attr(self, name: str) -> list[Any]:
+        raise self._out_of_reach()
+
+    def call(self, name: str, /, *args: Any, **kwargs: Any) -> list[Any]:
+        raise self._out_of_reach()
+
+    def _set_attr(self, name: str, value: Any) -> None:
+        raise self._out_of_reach()
+
+    def set_attr(self, name: str, value: Any) -> None:
+        """Set it now, and again whenever the envs are restored."""
+        self._set_attr(name, value)
+        will_be_replayed = self.is_restorable & (self._steps_since_seed <= LONGEST_HISTORY)
+        self.settings.add(name, value, np.where(will_be_replayed, self._steps_since_seed, -1))
 
     def open(self) -> bool:
         """Build the envs, and go on from where they were. False if that had to be given up."""
@@ -82,6 +119,7 @@ class Simulator(ABC):
         has_a_past = hasattr(self, "observation")
         if has_a_past and self._restore():
             return True
+        self._apply_settings()
         self.restart()
         return not has_a_past
 
@@ -90,8 +128,21 @@ class Simulator(ABC):
             self.is_open = False
             self._close_envs()
 
-    def restart(self) -> None:
-        """Abandon the episodes in progress."""
+    @contextmanager
+    def lent(self, seed: list[int]) -> Iterator[None]:
+        """Play other episodes in these envs. Those in progress are lost, so `restart` after."""
+        own = self._rng, self.finished
+        self.finished = []
+        try:
+            self.restart(seed)
+            yield
+        finally:
+            self._rng, self.finished = own
+
+    def restart(self, seed: list[int] | None = None) -> None:
+        """Abandon the episodes in progress. A seed decides all that follow."""
+        if seed is not None:
+            self._rng = np.random.default_rng(seed)
         self.scores[:], self.lengths[:] = 0, 0
         try:
             self._reseed(np.ones(self.num_envs, dtype=bool))
@@ -102,7 +153,8 @@ class Simulator(ABC):
     def step(self, action: np.ndarray) -> Step:
         """Take a policy's actions, and reset the envs whose episode ends."""
         env_action = self.spaces.action.decode(action)
-        self._history.append(env_action.copy())
+        if self.is_restorable:
+            self._history.append(env_action.copy())
         self._steps_since_seed += 1
         try:
             step = self._step(env_action)
@@ -110,7 +162,7 @@ class Simulator(ABC):
                 env = np.flatnonzero(~np.isfinite(step.reward))[0]
                 raise TrainingError(f"The reward is NaN or infinite in env {env}.")
             self.scores += step.score
-            self.lengths += 1
+            self.lengths += 1 if step.idle is None else ~step.idle
             if np.count_nonzero(step.restarted):
                 self._end_episodes(step.restarted)
             self._check_mask()
@@ -130,6 +182,8 @@ class Simulator(ABC):
         return {name: torch.tensor(array) for name, array in arrays.items()} | {
             "rng": self._rng.bit_generator.state,
             "finished": [tuple(episode) for episode in self.finished],
+            "build_seed": self._build_seed,
+            "settings": self.settings.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -141,32 +195,45 @@ class Simulator(ABC):
         self._history = deque(state["history"].numpy(), maxlen=LONGEST_HISTORY)
         self._rng.bit_generator.state = state["rng"]
         self.finished = [Episode(*episode) for episode in state["finished"]]
+        self._build_seed = state.get("build_seed", 0)
+        self.settings.load_state_dict(state.get("settings", []))
+
+    def _apply_settings(self) -> None:
+        for name, value, _ in self.settings:
+            self._set_attr(name, value)
+
+    def _out_of_reach(self) -> ConfigError:
+        return ConfigError(
+            f"{self.source.name} has no Python envs to reach. Pass a callable that makes one."
+        )
 
     def _end_episodes(self, restarted: np.ndarray) -> None:
-        scores, lengths = self.scores[restarted].tolist(), self.lengths[restarted].tolist()
-        self.finished.extend(map(Episode, scores, lengths))
-        self.scores[restarted], self.lengths[restarted] = 0, 0
+        for env in restarted.nonzero()[0].tolist():
+            self.finished.append(Episode(self.scores.item(env), self.lengths.item(env)))
+            self.scores[env] = self.lengths[env] = 0
         which = self._to_reseed(restarted)
-        if which.any():
+        if np.count_nonzero(which):
             self._reseed(which)
 
     def _reseed(self, which: np.ndarray) -> None:
-        self._seeds[which] = self._rng.integers(2**31 - 1, size=np.count_nonzero(which))
-        self._steps_since_seed[which] = 0
-        for _ in range(len(self._history) - self._steps_since_seed.max()):
+        for env in which.nonzero()[0].tolist():
+            self._seeds[env], self._steps_since_seed[env] = self._rng.integers(2**31 - 1), 0
+        self.settings.start_episodes(which)
+        for _ in range(len(self._history) - max(self._steps_since_seed.tolist())):
             self._history.popleft()
         self._reset(which)
 
     def _restore(self) -> bool:
-        if self._steps_since_seed.max() > len(self._history):
+        if not self.is_restorable or self._steps_since_seed.max() > len(self._history):
             return False
         expected = self.observation
         try:
             self._replay(np.array(self._history))
         except Exception:
             # An env that its seed does not determine may refuse an action that it once took.
-            self._close_envs()
+            self.close()
             self._make_envs()
+            self.is_open = True
             return False
         return np.array_equal(self.observation, expected)
 
@@ -178,7 +245,7 @@ class Simulator(ABC):
         if isinstance(error, LitDRLError):
             reason = str(error)
         elif isinstance(error, EOFError | ConnectionError):
-            reason = "an env's worker process died. Set subprocess_envs to false to see why."
+            reason = WORKER_DIED
         else:
             reason = f"stepping raised {type(error).__name__}: {error}"
         return TrainingError(f"{self.source.name}: {reason}")
@@ -187,3 +254,10 @@ class Simulator(ABC):
 def _root_of(error: Exception) -> BaseException | None:
     """The exception that holds the env's own traceback."""
     return error.__cause__ if isinstance(error, LitDRLError) else error
+
+
+def with_rows(array: np.ndarray, which: np.ndarray, rows: Any) -> np.ndarray:
+    """A copy in which the marked rows are others."""
+    array = array.copy()
+    array[which] = rows
+    return array

@@ -1,24 +1,21 @@
 """How to build a user's env."""
 
-import importlib
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from types import ModuleType
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
-import ale_py
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import VectorEnv
 
 from lit_drl import checks
+from lit_drl.envs import instances, registry
+from lit_drl.envs.registry import import_user_module
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
 from lit_drl.extras import missing_extra
 
-gym.register_envs(ale_py)
-
-Env = str | Callable[..., gym.Env]
+Env = str | gym.Env | VectorEnv | Callable[..., gym.Env | VectorEnv]
 Wrapper = str | dict[str, Any] | Callable[[gym.Env], gym.Env]
 
 
@@ -28,55 +25,108 @@ class EnvSource:
     kwargs: dict[str, Any] = field(default_factory=dict)
     wrappers: Sequence[Wrapper] = ()
     subprocesses: bool = False
+    info_keys: Sequence[str] = ()
+    alone: bool = False  # an instance is never copied
 
     def __post_init__(self) -> None:
-        if not isinstance(self.env, str) and not callable(self.env):
-            hint = " Several copies are needed." if isinstance(self.env, gym.Env) else ""
+        if not (isinstance(self.env, str) or self.is_instance or callable(self.env)):
             raise ConfigError(
-                f"env must be an id or a callable that returns a new env, not {self.env}.{hint}"
+                "env must be an id, a Gymnasium env or vector env, or a callable that returns "
+                f"one, not {self.env!r}.{_porting_hint(self.env)}"
             )
         if not isinstance(self.kwargs, dict):
             raise ConfigError(f"env_kwargs must hold keys and values, not {self.kwargs!r}.")
         if isinstance(self.wrappers, str | dict) or callable(self.wrappers):
             raise ConfigError(f"wrappers must be a list, as in [{self.wrappers!r}].")
+        keys = self.info_keys
+        if not isinstance(keys, list | tuple) or not all(isinstance(key, str) for key in keys):
+            raise ConfigError(f"info_keys must be a list of names, as in ['cost'], not {keys!r}.")
+        if self.is_instance and self.kwargs:
+            raise ConfigError(
+                f"{self.name} is already made, so it takes no env_kwargs. Leave them out, or pass "
+                "its id or its class."
+            )
+
+    @property
+    def is_instance(self) -> bool:
+        return isinstance(self.env, gym.Env | VectorEnv)
 
     @property
     def name(self) -> str:
-        return self.env if isinstance(self.env, str) else getattr(self.env, "__name__", "env")
+        env: Any = self.env
+        if self.is_instance:
+            return getattr(env.spec, "id", type(env.unwrapped).__name__)
+        env = getattr(env, "func", env)  # of a partial
+        name = env if isinstance(env, str) else getattr(env, "__name__", "<lambda>")
+        return "env" if name == "<lambda>" else name
+
+    @cached_property
+    def why_not_to_copy(self) -> str | None:
+        """For an instance, what would be wrong with a copy."""
+        return instances.why_not_to_copy(self.env) if self.is_instance else None
+
+    @cached_property
+    def vector_size(self) -> int | None:
+        """How many envs a VectorEnv holds, or None for any other. A callable must be tried."""
+        if isinstance(self.env, VectorEnv):
+            return self.env.num_envs
+        if isinstance(self.env, str | gym.Env):
+            return None
+        self.close(self.make())
+        return vars(self)["vector_size"]
 
     def registration(self) -> EnvSpec | None:
         """The registry's entry for an id, after importing the module that the id names."""
-        if not isinstance(self.env, str):
-            return None
-        module, _, env_id = self.env.rpartition(":")
-        if module:
-            import_user_module(module)
-        versions = [spec for spec in gym.registry.values() if spec.id.rsplit("-v", 1)[0] == env_id]
-        spec = gym.registry.get(env_id) or max(versions, key=lambda s: s.version or 0, default=None)
-        if spec is None:
-            hint = did_you_mean(env_id, gym.registry) or (
-                " For your own env, write 'module:Id' with a module that registers it."
-            )
-            raise ConfigError(f"There is no env {env_id!r}.{hint}")
-        return spec
+        return registry.find(self.env) if isinstance(self.env, str) else None
 
-    def make(self, **extra_kwargs: Any) -> gym.Env:
+    def make(self, **extra_kwargs: Any) -> Any:
+        """A wrapped env or vector env, to be given back to `close`."""
         spec, kwargs = self.registration(), self.kwargs | extra_kwargs
+        env: Any
         try:
             if spec is not None:
                 env = gym.make(spec, **{"disable_env_checker": True} | kwargs)
+            elif self.is_instance:
+                env = self._instance()
             else:
                 assert callable(self.env)
                 env = self.env(**kwargs)
-            if not isinstance(env, gym.Env):
-                raise ConfigError(f"{self.name} must return a Gymnasium env, not {type(env)}.")
+            if not isinstance(env, gym.Env | VectorEnv):
+                raise ConfigError(
+                    f"{self.name} must return a Gymnasium env, not {type(env)}.{_porting_hint(env)}"
+                )
             for wrapper in self.wrappers:
                 env = _wrap(env, wrapper)
         except LitDRLError:
             raise
         except Exception as error:
             raise ConfigError(self._explain(error, spec)) from error
+        vars(self)["vector_size"] = env.num_envs if isinstance(env, VectorEnv) else None
         return env
+
+    def close(self, env: Any) -> None:
+        """An instance is its owner's to close."""
+        given: Any = self.env
+        is_given = self.is_instance and env.unwrapped is given.unwrapped
+        if not (is_given or instances.is_in_use(env)):
+            env.close()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # a copy of a module must not copy an instance
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.why_not_to_copy:
+            raise ConfigError(
+                f"{self.name} cannot be pickled for another process: {self.why_not_to_copy}. "
+                "Pass a callable that makes the env."
+            )
+        return vars(self)
+
+    def _instance(self) -> Any:
+        is_free_vector = isinstance(self.env, VectorEnv) and not instances.is_in_use(self.env)
+        if self.alone or is_free_vector or self.why_not_to_copy:
+            return self.env
+        return instances.independent_copy(self.env)
 
     def _explain(self, error: Exception, spec: EnvSpec | None) -> str:
         if spec and isinstance(error, gym.error.DependencyNotInstalled | ImportError):
@@ -86,21 +136,15 @@ class EnvSource:
         return f"Making {self.name} raised {type(error).__name__}: {error}"
 
 
-def import_user_module(name: str) -> ModuleType:
-    """Import a module that is installed, or lies in the working folder."""
-    folder = str(Path.cwd())
-    if folder not in sys.path:
-        sys.path.append(folder)  # last, so that a stray file cannot shadow a library
-    importlib.invalidate_caches()
-    try:
-        return importlib.import_module(name)
-    except Exception as error:
-        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
-            raise ConfigError(f"There is no module {name!r}, installed or in {folder}.") from None
-        raise ConfigError(f"Importing {name} raised {type(error).__name__}: {error}") from error
+def _porting_hint(env: Any) -> str:
+    if hasattr(env, "step_wait"):
+        return " For a VecEnv of Stable-Baselines3, pass one of the callables that it was given."
+    if hasattr(env, "step") and hasattr(env, "reset"):
+        return " Write `import gymnasium as gym`, and make its class a subclass of `gym.Env`."
+    return ""
 
 
-def _wrap(env: gym.Env, wrapper: Wrapper) -> gym.Env:
+def _wrap(env: Any, wrapper: Wrapper) -> Any:
     if callable(wrapper):
         return wrapper(env)
     if not isinstance(wrapper, str | dict):
@@ -108,7 +152,8 @@ def _wrap(env: gym.Env, wrapper: Wrapper) -> gym.Env:
     entry: dict[str, Any] = {"class_path": wrapper} if isinstance(wrapper, str) else wrapper
     checks.known_keys("A wrapper", entry, ("class_path", "init_args"))
     module_name, _, name = str(entry.get("class_path", "")).replace(":", ".").rpartition(".")
-    module = import_user_module(module_name or "gymnasium.wrappers")
+    usual = "gymnasium.wrappers.vector" if isinstance(env, VectorEnv) else "gymnasium.wrappers"
+    module = import_user_module(module_name or usual)
     if not hasattr(module, name):
         hint = did_you_mean(name, dir(module))
         raise ConfigError(f"There is no wrapper {name!r} in {module.__name__}.{hint}")

@@ -14,11 +14,11 @@ EncoderInput = Tensor | dict[str, Tensor]
 class VectorInput(nn.Module):
     def __init__(self, part: Part, normalize: bool) -> None:
         super().__init__()
-        self.is_bytes = part.is_bytes
+        self.is_scaled = part.is_scaled
         self.moments = RunningMoments(part.shape or (1,)) if normalize else None
 
     def to_float(self, values: Tensor) -> Tensor:
-        values = values / 255 if self.is_bytes else values.float()
+        values = values / 255 if self.is_scaled else values.float()
         return values if values.ndim > 1 else values.unsqueeze(1)
 
     def forward(self, values: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ class ImageInput(nn.Module):
     def __init__(self, part: Part, byte_divisor: float, subtract_background: bool) -> None:
         super().__init__()
         self.shape = channels_first_shape(part.shape)
-        self.divisor = byte_divisor if part.is_bytes else 1.0
+        self.is_scaled, self.byte_divisor = part.is_scaled, byte_divisor
         background = torch.zeros(1, *self.shape).to(memory_format=torch.channels_last)
         self.register_buffer("background", background if subtract_background else None)
 
@@ -65,7 +65,7 @@ class ImageInput(nn.Module):
         )
         if self.background is not None:
             pixels -= self.background
-        return pixels.mul_(1 / self.divisor)
+        return pixels.mul_(1 / self.byte_divisor) if self.is_scaled else pixels
 
 
 def _interleaved(images: Tensor) -> Tensor:
@@ -121,6 +121,13 @@ class Inputs(nn.Module):
     def example(self) -> EncoderInput:
         """Two blank observations, from which to learn an encoder's output size."""
         return self(torch.zeros(2, *self.layout.shape, dtype=getattr(torch, self.layout.dtype)))
+
+    def scale_as(self, layout: ObservationLayout) -> None:
+        """Divide by 255 just the parts that `layout` does, as a checkpoint's weights expect."""
+        self.layout = layout
+        for convert, part in zip(self.parts, layout.parts, strict=True):
+            if isinstance(convert, VectorInput | ImageInput):
+                convert.is_scaled = part.is_scaled
 
     def update_statistics(self, observation: Tensor, mean_over_ranks: MeanOverRanks) -> None:
         for part, values in zip(self.parts, self.layout.split(observation), strict=True):

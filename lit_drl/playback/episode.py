@@ -4,13 +4,18 @@ import copy
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from lit_drl.algorithms import Algorithm
 from lit_drl.envs.atari import AtariOptions
+from lit_drl.envs.lease import Lease
+from lit_drl.envs.member import Member
+from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.extras import missing_extra
 from lit_drl.training.evaluation import STEPS_WITHOUT_A_TIME_LIMIT
@@ -31,6 +36,8 @@ class AtariWithScreen(gym.Env):
     def __init__(self, options: AtariOptions) -> None:
         self.game = options.make(1)
         self.screen = options.make(1, grayscale=False, img_height=210, img_width=160, stack_num=1)
+        self.observation_space = self.game.single_observation_space
+        self.action_space = self.game.single_action_space
         self.metadata = {"render_fps": 120 // options.frame_skip}  # twice the console's pace
         self.action_names = [action.name for action in self.game.ale.get_action_set()]
 
@@ -49,24 +56,35 @@ class AtariWithScreen(gym.Env):
 
 class Player:
     def __init__(self, model: Algorithm) -> None:
-        self.model, self.atari = model, AtariOptions.of(model.source)
-        self.env: Any = (
-            AtariWithScreen(self.atari)
-            if self.atari
-            else model.source.make(render_mode="rgb_array")
-        )
+        source = model.source
+        self.model, self.atari = model, AtariOptions.of(source)
+        if self.atari:
+            lease = Lease(EnvSource(partial(AtariWithScreen, self.atari)), seed=0)
+        elif source.is_instance:
+            lease = Lease(source, seed=0)
+        else:
+            lease = Lease(source, seed=0, render_mode="rgb_array")
+        if isinstance(lease.env, VectorEnv):
+            lease.close()
+            raise ConfigError(
+                f"{source.name} is a vector env, and an episode is played in a single one. Give "
+                "that with lit_drl.load(path, env=...)."
+            )
+        self.env, self._member = lease.env, Member(lease, model.spaces)
         self.fps = self.env.metadata.get("render_fps", 30)
         self.action_names: list[str] | None = getattr(self.env, "action_names", None)
 
     def moments(self, seed: int, max_steps: int | None) -> Iterator[Moment]:
-        spec = self.atari or self.env.spec
-        limit = (spec and spec.max_episode_steps) or STEPS_WITHOUT_A_TIME_LIMIT
-        with closing(self.env) as env:
-            observation, info = env.reset(seed=seed)
-            for _ in range(max_steps or self.model.eval_max_steps or limit):
+        member = self._member
+        limit = self.atari.max_episode_steps if self.atari else member.time_limit()
+        with closing(member.lease):
+            observation = member.reset(seed)
+            for _ in range(
+                max_steps or self.model.eval_max_steps or limit or STEPS_WITHOUT_A_TIME_LIMIT
+            ):
                 picture, seen = self._picture(), copy.deepcopy(observation)
-                action = self.model.act(seen, action_mask=info.get("action_mask"))
-                observation, score, terminated, truncated, info = env.step(action)
+                action = self.model.act(seen, action_mask=member.action_mask)
+                observation, score, terminated, truncated = member.step(action)
                 reward = np.clip(score, -1, 1) if self.atari and self.atari.clip_rewards else score
                 yield Moment(picture, seen, action, float(score), float(reward))
                 if terminated or truncated:

@@ -7,9 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
+from torch import Tensor
 
 from lit_drl.errors import ConfigError
-from lit_drl.spaces.observations import flat
+from lit_drl.spaces.observations import brief, flat
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,8 @@ class ActionLayout:
         return (self.kind, self.dtype, self.low) == ("discrete", "int64", (0,))
 
     @cached_property
-    def _bounds(self) -> np.ndarray:
-        return np.array([self.low, self.high], dtype=self.dtype)
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.low, dtype=self.dtype), np.array(self.high, dtype=self.dtype)
 
     @cached_property
     def centre_and_radius(self) -> tuple[np.ndarray, np.ndarray]:
@@ -71,24 +72,40 @@ class ActionLayout:
         if self.kind == "continuous":
             centre, radius = self.centre_and_radius
             action = centre + radius * action
-            if not np.issubdtype(self.dtype, np.floating):
+            if not self.dtype.startswith("float"):
                 action = action.round()
-            action = action.clip(*self._bounds)
+            low, high = self._bounds
+            action = np.minimum(np.maximum(action, low), high)
         else:
             action = action + self._bounds[0]
         return action.astype(self.dtype, copy=False).reshape(len(action), *self.shape)
+
+    def sample(self, count: int, masks: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+        """A batch of a policy's actions, uniform over those that are allowed."""
+        if self.kind == "continuous":
+            return rng.uniform(-1, 1, (count, len(self.low))).astype(np.float32)
+        merits = rng.random((count, sum(self.sizes))) + (0 if masks is None else masks)
+        axes = np.split(merits, np.cumsum(self.sizes)[:-1], axis=1)
+        choices = np.stack([axis.argmax(1) for axis in axes], axis=1)
+        return choices[:, 0] if self.kind == "discrete" else choices
 
     def encode_mask(self, mask: Any) -> np.ndarray:
         """One env's action mask, flat. Several dimensions may come as a tuple or end to end."""
         if self.kind == "continuous":
             raise ConfigError("An action_mask needs discrete actions, but these are a Box.")
-        if isinstance(mask, tuple | list):
+        if isinstance(mask, tuple | list) and not all(map(np.isscalar, mask)):
             mask = np.concatenate([np.ravel(piece) for piece in mask])
-        allowed = np.array(mask, dtype=bool).ravel()
+        given = mask.numpy(force=True) if isinstance(mask, Tensor) else np.asarray(mask)
+        if given.dtype.kind not in "biuf" or (given.dtype.kind == "f" and not (given >= 0).all()):
+            raise ConfigError(
+                f"The action_mask is {brief(mask)}. Give 1 or True for each action that is "
+                "allowed, and 0 or False for each that is not."
+            )
+        allowed = given.astype(bool).ravel()
         if len(allowed) != sum(self.sizes):
             raise ConfigError(
                 f"The action_mask has {len(allowed)} entries, but there are {sum(self.sizes)} "
-                "choices."
+                "choices. Give one flag for each."
             )
         return allowed
 

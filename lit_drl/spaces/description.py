@@ -1,10 +1,16 @@
 """All that a network needs to know of an env."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
 
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.observations import ObservationLayout, Part
+
+MASK_KEY = "action_mask"
+MaskSource = Literal["info", "method", "observation"]
 
 
 @dataclass(frozen=True)
@@ -12,6 +18,21 @@ class Spaces:
     observation: ObservationLayout
     action: ActionLayout
     has_action_mask: bool = False
+    mask_source: MaskSource = field(default="info", compare=False)
+
+    def suits(self, env: "Spaces") -> bool:
+        """Whether a network that was built for these spaces can play in an env that has those."""
+        # A network that was trained before such masks were read goes on without them.
+        overlooks_mask = not self.has_action_mask and env.mask_source != "info"
+        return self == (replace(env, has_action_mask=False) if overlooks_mask else env)
+
+    def mask_within(self, encoded: Tensor | list[Tensor]) -> Tensor | None:
+        """The action masks of a batch of observations, if they hold their own."""
+        if self.has_action_mask and self.mask_source == "observation":
+            pieces = zip(self.observation.parts, self.observation.split(encoded), strict=True)
+            masks = [piece.flatten(1) != 0 for part, piece in pieces if part.path[0] == MASK_KEY]
+            return torch.cat(masks, 1) if masks else None
+        return None
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self)
@@ -20,7 +41,12 @@ class Spaces:
     def from_plain(cls, plain: dict[str, Any]) -> "Spaces":
         parts = tuple(Part(**part) for part in plain["observation"]["parts"])
         action = ActionLayout(**plain["action"])
-        return cls(ObservationLayout(parts), action, plain["has_action_mask"])
+        return cls(
+            ObservationLayout(parts),
+            action,
+            plain["has_action_mask"],
+            plain.get("mask_source", "info"),
+        )
 
     def __str__(self) -> str:
         shapes = ", ".join(f"{part.kind} {list(part.shape)}" for part in self.observation.parts)

@@ -5,8 +5,9 @@ keeps images at one byte a pixel beside float vectors; the network takes them ap
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+import reprlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import getitem
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from torch import Tensor
 from lit_drl.errors import ConfigError
 
 SMALLEST_IMAGE_SIDE = 8
+SMALLEST_LIKELY_FRAME_SIDE = 20  # below it, a matrix of floats is more often a table of features
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,23 @@ class Part:
     kind: Literal["vector", "image", "categorical"]
     shape: tuple[int, ...]
     dtype: str
-    is_bytes: bool = False  # its values span 0 to 255
+    is_bytes: bool = False  # it is declared from 0 to 255
     sizes: tuple[int, ...] = ()
     starts: tuple[int, ...] = ()
+    # Seen in play and not declared, so two envs with one space may differ in it.
+    holds_codes: bool = field(default=False, compare=False)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Small codes in a Box from 0 to 255 would all but vanish if divided by 255."""
+        return self.is_bytes and not self.holds_codes
+
+    @property
+    def is_flattened_frame(self) -> bool:
+        """It has the shape of an image, but would need a channel axis to be taken for one."""
+        if self.kind != "vector" or len(self.shape) not in (2, 4):
+            return False
+        return min(channels_first_shape(self.shape)[1:]) >= SMALLEST_LIKELY_FRAME_SIDE
 
     @property
     def name(self) -> str:
@@ -45,19 +61,64 @@ class Part:
     def nbytes(self) -> int:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
-    def encode(self, value: Any, batched: bool) -> np.ndarray:
-        array = np.array(value, dtype=self.dtype)  # a copy: envs may reuse their array
+    def pick(self, observation: Any, where: str = "") -> Any:
+        """This part of a nested observation."""
+        try:
+            return reduce(getitem, self.path, observation)
+        except (KeyError, IndexError, TypeError):
+            is_dict = isinstance(observation, dict)
+            came = f"has the keys {list(observation)}" if is_dict else f"is {brief(observation)}"
+            raise ConfigError(
+                f"The observation has no part {self.name!r}{where}: it {came}."
+            ) from None
+
+    def encode(self, value: Any, batched: bool, where: str = "") -> np.ndarray:
+        """A new array of shape [batch, *self.shape]: envs may reuse their own."""
+        array = self._numbers(value, where)
         if not batched:
             array = array[None]
-        if array.shape[1:] != self.shape:
-            raise ConfigError(f"{self.label} has shape {array.shape[1:]}, not {self.shape}.")
+        if array.shape[1:] != self.shape or not array.ndim:
+            is_one_number = array.ndim and math.prod(array.shape[1:]) == math.prod(self.shape) == 1
+            if not is_one_number:
+                raise ConfigError(
+                    f"{self.label} has shape {array.shape[1:]}{where}, not {self.shape}."
+                )
+            array = array.reshape(len(array), *self.shape)
         if self.kind == "categorical":
-            array -= np.reshape(self.starts, self.shape)
-            if ((array < 0) | (array >= np.reshape(self.sizes, self.shape))).any():
-                raise ConfigError(f"{self.label} lies outside its space: {value}.")
+            starts, sizes = self._starts_and_sizes
+            array -= starts
+            if np.count_nonzero(array.view(np.uint64) >= sizes):  # a negative index is a huge one
+                raise ConfigError(f"{self.label} lies outside its space{where}: {brief(value)}.")
         elif self.dtype == "float32" and np.count_nonzero(np.isfinite(array)) < array.size:
-            where = f" in env {np.argwhere(~np.isfinite(array))[0, 0]}" if batched else ""
-            raise ConfigError(f"{self.label} is NaN or infinite{where}.")
+            raise ConfigError(f"{self.label} is NaN or infinite{where}: {brief(value)}.")
+        return array
+
+    @cached_property
+    def _starts_and_sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        sizes = np.array(self.sizes, dtype=np.uint64)
+        return np.reshape(self.starts, self.shape), sizes.reshape(self.shape)
+
+    def _numbers(self, value: Any, where: str) -> np.ndarray:
+        try:
+            if self.dtype == "float32":
+                return np.array(value, dtype=np.float32)
+            given = np.array(value)
+            if given.dtype == self.dtype:
+                return given
+            with np.errstate(invalid="ignore"):
+                array = given.astype(self.dtype)
+        except (TypeError, ValueError, OverflowError, RuntimeError):
+            if isinstance(value, Tensor):  # with a gradient, or on a GPU
+                return self._numbers(value.numpy(force=True), where)
+            raise ConfigError(
+                f"{self.label} is {brief(value)}{where}, and such observations cannot be read as "
+                f"{self.dtype} of shape {self.shape}."
+            ) from None
+        if np.count_nonzero(changed := array != given):
+            raise ConfigError(
+                f"{self.label} holds {given[changed][0]} ({given.dtype}){where}, which "
+                f"{self.dtype} cannot hold."
+            )
         return array
 
 
@@ -91,16 +152,21 @@ class ObservationLayout:
 
     def encode(self, observation: Any, batched: bool = True) -> np.ndarray:
         """What an env or a vector env gave, as a new array of shape [batch, *self.shape]."""
+        try:
+            return self.join([part.encode(part.pick(observation), batched) for part in self.parts])
+        except ConfigError:
+            if isinstance(observation, tuple) and [*map(type, observation[1:])] == [dict]:
+                raise ConfigError(
+                    "This is the (observation, info) that reset() returns. Pass the observation "
+                    "alone: observation, info = env.reset()."
+                ) from None
+            raise
+
+    def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """A batch of encoded observations, from a batch of each part."""
         if not self.is_composite:
-            return self.parts[0].encode(observation, batched)
-        rows = []
-        for part in self.parts:
-            try:
-                value = reduce(getitem, part.path, observation)
-            except (KeyError, IndexError, TypeError):
-                raise ConfigError(f"The observation has no part {part.name!r}.") from None
-            array = part.encode(value, batched)
-            rows.append(np.ascontiguousarray(array.reshape(len(array), -1)).view(np.uint8))
+            return arrays[0]
+        rows = [np.ascontiguousarray(x.reshape(len(x), -1)).view(np.uint8) for x in arrays]
         return np.concatenate(rows, axis=1)
 
     def split(self, encoded: Tensor | list[Tensor]) -> list[Tensor]:
@@ -148,12 +214,20 @@ def _parts(space: spaces.Space, path: tuple[str | int, ...]) -> Iterator[Part]:
         dtype = "uint8" if space.dtype in (np.uint8, np.bool_) else "float32"
         yield Part(path, "image" if is_image else "vector", space.shape, dtype, is_bytes)
     else:
+        under = f", under the key {'.'.join(map(str, path))!r}" if path else ""
+        or_drop = " The wrapper FilterObservation can leave a key out." if path else ""
         raise ConfigError(
-            f"No algorithm takes the observation space {space}. Wrap the env so that it gives a "
-            "Box, Discrete, MultiDiscrete or MultiBinary, or a Tuple or Dict of those."
+            f"No algorithm takes the observation space {space}{under}. Wrap the env so that it "
+            "gives a Box, Discrete, MultiDiscrete or MultiBinary, or a Tuple or Dict of those."
+            f"{or_drop}"
         )
 
 
 def flat(values: Any) -> tuple[Any, ...]:
     """An array's entries as plain Python numbers."""
     return tuple(np.ravel(values).tolist())
+
+
+def brief(value: Any) -> str:
+    """A value as a message can quote it."""
+    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)

@@ -1,0 +1,89 @@
+"""What `reset` and `step` return, as plain Python values. `where` names the env in a message."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from lit_drl.envs.faults import OLD_RESET, OLD_STEP
+from lit_drl.errors import TrainingError
+from lit_drl.spaces.observations import brief
+
+SUCCESS = "is_success"
+Report = dict[str, float]
+"""The values of an `info` that are logged."""
+
+
+def of_reset(answer: Any, where: str) -> tuple[Any, Mapping[str, Any]]:
+    is_pair = isinstance(answer, tuple | list) and len(answer) == 2
+    if not (is_pair and isinstance(answer[1], Mapping | None)):
+        raise TrainingError(
+            f"reset() returned {brief(answer)}{where}, not (observation, info). {OLD_RESET}"
+        )
+    return answer[0], answer[1] or {}
+
+
+def of_step(answer: Any, where: str) -> Sequence[Any]:
+    if not isinstance(answer, tuple | list):
+        raise TrainingError(f"step() returned {brief(answer)}{where}, not five values. {OLD_STEP}")
+    if len(answer) != 5:
+        raise TrainingError(f"step() returned {len(answer)} values{where}, not five. {OLD_STEP}")
+    return answer
+
+
+def info(value: Any, where: str) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping | None):
+        raise TrainingError(
+            f"The info is {brief(value)}{where}. Return a dict, which may be empty."
+        )
+    return value or {}
+
+
+def number(name: str, value: Any, where: str) -> float:
+    if isinstance(value, float | int | np.bool_ | Real):
+        return float(value)
+    return float(numbers(name, value, 1, where)[0])
+
+
+def flag(name: str, value: Any, where: str) -> bool:
+    if isinstance(value, int | np.bool_):
+        return bool(value)
+    return bool(flags(name, value, 1, where)[0])
+
+
+def numbers(name: str, value: Any, count: int, where: str = "") -> np.ndarray:
+    """A new array of `count` floats, from any container that holds just so many."""
+    try:
+        array = np.asarray(value.numpy(force=True) if isinstance(value, Tensor) else value)
+        if array.dtype.kind in "biuf" and array.size == count:
+            return array.astype(np.float64).ravel()
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    wanted = "one number" if count == 1 else f"one number for each of the {count} envs"
+    raise TrainingError(f"{name} is {brief(value)}{where}. Make it {wanted}.")
+
+
+def flags(name: str, value: Any, count: int, where: str = "") -> np.ndarray:
+    array = numbers(name, value, count, where)
+    if np.count_nonzero(array != array.round()):
+        raise TrainingError(f"{name} is {brief(value)}{where}. Make it True or False. {OLD_STEP}")
+    return array != 0
+
+
+def report(given: Mapping[str, Any], keys: Sequence[str], where: str) -> Report:
+    return {
+        key: number(f"info[{key!r}]", given[key], where)
+        for key in (SUCCESS, *keys)
+        if given.get(key) is not None
+    }
+
+
+def of_one_env(vector_info: Mapping[str, Any], keys: Sequence[str], index: int) -> dict[str, Any]:
+    """One env's share of a vector env's info, in which `_key` marks the envs that gave `key`."""
+    return {
+        key: vector_info[key][index]
+        for key in keys
+        if key in vector_info and (f"_{key}" not in vector_info or vector_info[f"_{key}"][index])
+    }

@@ -1,0 +1,98 @@
+"""Reading and setting an env's attributes from outside, and remembering what was set."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lit_drl.envs.faults import warn
+from lit_drl.envs.layers import holder_of, layers
+from lit_drl.errors import ConfigError, did_you_mean
+
+
+def read(env: Any, name: str) -> Any:
+    return getattr(_holder(env, name), name)
+
+
+def write(env: Any, name: str, value: Any) -> None:
+    setattr(_holder(env, name), name, value)
+
+
+def one_each(value: Any, num_envs: int) -> list[Any]:
+    """As in Gymnasium's vector envs, a list or a tuple holds a value for each env."""
+    if not isinstance(value, list | tuple):
+        return [value] * num_envs
+    if len(value) != num_envs:
+        raise ConfigError(
+            f"set_attr got {len(value)} values for {num_envs} envs. To give every env the same "
+            f"list, pass [value] * {num_envs}."
+        )
+    return list(value)
+
+
+def no_attribute(name: str, known: Iterable[str] = ()) -> ConfigError:
+    hint = did_you_mean(name, known)
+    return ConfigError(f"Neither the env nor a wrapper has an attribute {name!r}.{hint}")
+
+
+def _holder(env: Any, name: str) -> Any:
+    holder = holder_of(env, name)
+    if holder is None:
+        raise no_attribute(name, (known for layer in layers(env) for known in dir(layer)))
+    return holder
+
+
+class Setting(NamedTuple):
+    name: str
+    value: Any
+    steps: np.ndarray  # that each env had taken in its episode, or -1 if that began later
+
+
+class Settings:
+    """The attributes that were set, oldest first, as far as a restored env needs them."""
+
+    def __init__(self) -> None:
+        self._settings: list[Setting] = []
+
+    def __iter__(self) -> Iterator[Setting]:
+        return iter(self._settings)
+
+    def add(self, name: str, value: Any, steps: np.ndarray) -> None:
+        with suppress(TypeError):
+            value = _plain_copy(value)
+        self._settings.append(Setting(name, value, steps))
+        settled = [old for old in self._settings if old.name == name and old.steps.max() < 0]
+        superseded = set(map(id, settled[:-1]))
+        self._settings = [old for old in self._settings if id(old) not in superseded]
+
+    def start_episodes(self, which: np.ndarray) -> None:
+        for setting in self._settings:
+            setting.steps[which] = -1
+
+    def state_dict(self) -> list[Any]:
+        state = []
+        for name, value, steps in self:
+            try:
+                state.append((name, _plain_copy(value), steps.tolist()))
+            except TypeError:
+                warn(
+                    f"A checkpoint cannot hold the value that set_attr gave {name!r}. Set it "
+                    "again after a resume, or use numbers, strings, lists and dicts."
+                )
+        return state
+
+    def load_state_dict(self, state: list[Any]) -> None:
+        self._settings = [Setting(name, value, np.array(steps)) for name, value, steps in state]
+
+
+def _plain_copy(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if type(value) is dict:
+        return dict(_plain_copy([*value.items()]))
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain_copy, value))
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    raise TypeError(f"{type(value)} is not plain data")

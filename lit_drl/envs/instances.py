@@ -1,0 +1,129 @@
+"""Env objects: copying one that a user gave, and keeping each to one user at a time."""
+
+import copy
+import random
+from collections.abc import Iterator
+from contextlib import suppress
+from types import FunctionType
+from typing import Any
+from weakref import WeakValueDictionary
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import EzPickle
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+
+from lit_drl.envs.layers import layers
+from lit_drl.errors import ConfigError
+
+_USERS: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
+
+class SharedEnvError(ConfigError):
+    """One env object was given for two places."""
+
+
+class Claim:
+    """Holds the envs under any wrappers until it is released, or forgotten."""
+
+    def __init__(self, env: Any, name: str) -> None:
+        self._cores = _cores(env)  # kept alive, so that no other object takes their ids
+        ids = set(map(id, self._cores))
+        if len(ids) < len(self._cores) or is_in_use(env):
+            raise SharedEnvError(
+                f"{name} gives an env that is already in use, so two episodes would share one "
+                "state. Make a new env on each call, or pass the instance itself as env."
+            )
+        _USERS.update(dict.fromkeys(ids, self))
+
+    def release(self) -> None:
+        for core in self._cores:
+            _USERS.pop(id(core), None)
+
+
+def is_in_use(env: Any) -> bool:
+    return any(id(core) in _USERS for core in _cores(env))
+
+
+def why_not_to_copy(env: Any) -> str | None:
+    """What would be wrong with a copy, if anything."""
+    if getattr(env, "render_mode", None) == "human":
+        return "it draws in a window"
+    if isinstance(env.unwrapped, AsyncVectorEnv):
+        return "its envs are in other processes"
+    rebuilt = "a copy is rebuilt from the constructor's arguments, and loses any changes since"
+    if any(isinstance(core, EzPickle) for core in _cores(env)):
+        return rebuilt
+    copies: dict[int, Any] = {}
+    try:
+        duplicate = copy.deepcopy(env, copies)
+    except Exception as error:
+        return f"copying it raised {type(error).__name__}: {error}"
+    if any(isinstance(value, EzPickle) for value in copies.values()):
+        return rebuilt
+    for original, layer in zip(layers(env), layers(duplicate), strict=False):
+        if layer is original:
+            return "it is its own copy"
+        if _has_own_copying(original) and not _is_the_same(vars(original), vars(layer)):
+            return "a copy does not keep its attributes"
+    if any(id(value) in copies for value in _reached_by_functions(copies) if _can_change(value)):
+        return "it holds a function that would still refer to the original"
+    return None
+
+
+def independent_copy(env: Any) -> Any:
+    """Generators inside it start anew from `np.random`, or all copies would play alike."""
+    copies: dict[int, Any] = {}
+    duplicate = copy.deepcopy(env, copies)
+    for value in copies.values():
+        if isinstance(value, np.random.Generator):
+            value.bit_generator.state = type(value.bit_generator)(_new_seed()).state
+        elif isinstance(value, np.random.RandomState | random.Random):
+            value.seed(_new_seed())
+    return duplicate
+
+
+def _new_seed() -> int:
+    return int(np.random.randint(2**31 - 1))
+
+
+def _cores(env: Any) -> list[Any]:
+    core = env.unwrapped
+    return [inner.unwrapped for inner in core.envs] if isinstance(core, SyncVectorEnv) else [core]
+
+
+def _has_own_copying(layer: Any) -> bool:
+    hooks = ("__deepcopy__", "__getstate__", "__setstate__", "__reduce__", "__reduce_ex__")
+    return any(
+        getattr(type(layer), name, None) is not getattr(object, name, None) for name in hooks
+    )
+
+
+def _is_the_same(original: dict[str, Any], duplicate: dict[str, Any]) -> bool:
+    """As far as plain attributes tell."""
+    return original.keys() <= duplicate.keys() and all(
+        np.array_equal(value, duplicate[name])
+        for name, value in original.items()
+        if isinstance(value, int | float | str | np.ndarray)
+    )
+
+
+def _reached_by_functions(copies: dict[int, Any]) -> Iterator[Any]:
+    """What the functions among the copied attributes refer to. `deepcopy` shares a function."""
+    for container in list(copies.values()):
+        if isinstance(container, dict | list):
+            for value in container.values() if isinstance(container, dict) else container:
+                if isinstance(value, FunctionType):
+                    yield from _referents(value)
+
+
+def _referents(function: FunctionType) -> Iterator[Any]:
+    yield from function.__defaults__ or ()
+    yield from (function.__globals__.get(name) for name in function.__code__.co_names)
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # an empty cell
+            yield cell.cell_contents
+
+
+def _can_change(value: Any) -> bool:
+    return not isinstance(value, gym.Space | tuple)

@@ -1,0 +1,50 @@
+"""Looking through the wrappers around an env."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+from gymnasium import wrappers
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
+
+_OBSERVATIONS_NORMALIZED = (
+    "NormalizeObservation keeps its statistics inside each env, where evaluation, checkpoints and "
+    "exports cannot use them. Remove that wrapper, and set normalize_observations=True."
+)
+_REWARDS_NORMALIZED = (
+    "NormalizeReward hides the env's own returns, and keeps statistics that a checkpoint cannot "
+    "hold. Remove that wrapper, and set normalize_rewards=True on a policy gradient. For another "
+    "algorithm, scale rewards by a constant with TransformReward."
+)
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """From the outermost wrapper to the env itself."""
+    yield env
+    if isinstance(env, gym.Wrapper | VectorWrapper):
+        yield from layers(env.env)
+
+
+def holder_of(env: Any, name: str) -> Any:
+    """The outermost layer that has the attribute, or None."""
+    return next((layer for layer in layers(env) if hasattr(layer, name)), None)
+
+
+def normalizer_faults(env: Any) -> list[str]:
+    """What is wrong with each of Gymnasium's normalising wrappers that the env has."""
+    faults = set()
+    for layer in layers(env):
+        if isinstance(layer, wrappers.NormalizeObservation | wrappers.vector.NormalizeObservation):
+            if layer.update_running_mean:  # frozen, it is a fixed function
+                faults.add(_OBSERVATIONS_NORMALIZED)
+        elif isinstance(layer, wrappers.NormalizeReward | wrappers.vector.NormalizeReward):
+            faults.add(_REWARDS_NORMALIZED)
+        elif isinstance(layer, SyncVectorEnv):
+            faults.update(*map(normalizer_faults, layer.envs))
+        elif isinstance(layer, AsyncVectorEnv):
+            if any(layer.call("has_wrapper_attr", "return_rms")):
+                faults.add(_REWARDS_NORMALIZED)
+            is_normalized = all(layer.call("has_wrapper_attr", "obs_rms"))
+            if is_normalized and any(layer.get_attr("update_running_mean")):
+                faults.add(_OBSERVATIONS_NORMALIZED)
+    return sorted(faults)

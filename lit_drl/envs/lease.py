@@ -1,0 +1,43 @@
+"""One env or vector env from a source, from its making to its closing."""
+
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import VectorEnv
+
+from lit_drl.envs.global_random import GlobalStreams
+from lit_drl.envs.instances import Claim
+from lit_drl.envs.layers import normalizer_faults
+from lit_drl.envs.source import EnvSource
+from lit_drl.errors import ConfigError
+
+
+class Lease:
+    """An env that is fit to use, that nobody else is using, and its global random streams."""
+
+    def __init__(self, source: EnvSource, seed: int, **extra_kwargs: Any) -> None:
+        self.source, self.streams = source, GlobalStreams(seed)
+        self.env: Any = self.streams.run(lambda kwargs: source.make(**kwargs), extra_kwargs)
+        try:
+            self.observation_space = self._space("observation_space")
+            self.action_space = self._space("action_space")
+            if faults := normalizer_faults(self.env):
+                raise ConfigError(f"{source.name}: {' '.join(faults)}")
+            self._claim = Claim(self.env, source.name)
+        except BaseException:
+            source.close(self.env)
+            raise
+
+    def close(self) -> None:
+        self._claim.release()
+        self.source.close(self.env)
+
+    def _space(self, name: str) -> gym.Space:
+        name = f"single_{name}" if isinstance(self.env, VectorEnv) else name
+        space = getattr(self.env, name, None)
+        if not isinstance(space, gym.Space):
+            raise ConfigError(
+                f"{self.source.name} has {space!r} as its {name}. Set self.{name} to a space from "
+                "gymnasium.spaces in __init__."
+            )
+        return space
