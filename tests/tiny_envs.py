@@ -1,6 +1,7 @@
 """Envs small enough that their true values are known."""
 
 import os
+import random
 
 import gymnasium as gym
 import numpy as np
@@ -148,6 +149,128 @@ class Unseeded(Faulty):
 
     def step(self, action):
         return np.random.default_rng().random(1, dtype=np.float32), 1.0, False, False, {}
+
+
+class TenSteps(gym.Env):
+    """Ten steps, each worth 1. A keyword replaces what a method gives: a value, or a function."""
+
+    observation_space = spaces.Box(-1, 1, (3,), np.float32)
+    action_space = spaces.Discrete(3)
+
+    def __init__(self, space=None, **parts):
+        self.observation_space = space or self.observation_space
+        self.parts = {"observation": np.zeros(3, np.float32), "reward": 1.0, "info": {}} | parts
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t, self.action = 0, None
+        return self._give("observation"), self._give("info")
+
+    def step(self, action):
+        self.t, self.action = self.t + 1, action
+        terminated = self.parts.get("flag", bool)(self.t >= 10)
+        truncated = self.parts.get("flag", bool)(False)
+        observation, reward = self._give("observation"), self._give("reward")
+        return observation, reward, terminated, truncated, self._give("info")
+
+    def _give(self, name):
+        part = self.parts[name]
+        return part(self) if callable(part) else part
+
+
+class Robot(Counter):
+    """Only one can be open at a time."""
+
+    is_open, built = False, 0
+
+    def __init__(self, longest=6):
+        if Robot.is_open:
+            raise OSError("the device is busy")
+        super().__init__(longest)
+        Robot.is_open, Robot.built = True, Robot.built + 1
+
+    def close(self):
+        Robot.is_open = False
+
+
+class MaskedByMethod(Masked):
+    """As sb3-contrib's MaskablePPO wants it."""
+
+    def action_masks(self):
+        assert self.mask.any(), "asked after the game's end"
+        return self.mask.astype(bool)
+
+    def _show(self, done):
+        return super()._show(done)[0], {}
+
+
+class MaskedInObservation(Masked):
+    """As PettingZoo and RLlib have it."""
+
+    observation_space = spaces.Dict(
+        observation=Masked.observation_space, action_mask=spaces.MultiBinary(4)
+    )
+
+    def _show(self, done):
+        observation, info = super()._show(done)
+        return {"observation": observation, **info}, {}
+
+
+class Lottery(gym.Env):
+    """Shows what it drew from the global generators when it was made, and what it draws now."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (3,))
+    action_space = spaces.Discrete(2)
+
+    def __init__(self):
+        self.maze = np.random.rand()
+
+    def reset(self, *, seed=None, options=None):
+        self.steps = 0
+        return self._draw(), {}
+
+    def step(self, action):
+        self.steps += 1
+        return self._draw(), np.random.rand(), self.steps == 7, False, {}
+
+    def _draw(self):
+        return np.float32([self.maze, np.random.randn(), random.gauss()])
+
+
+class Codes(gym.Env):
+    """A grid of small codes, as in MiniGrid. One cell tells which action pays."""
+
+    action_space = spaces.Discrete(2)
+
+    def __init__(self, high=255, side=7):
+        self.observation_space = spaces.Box(0, high, (side, side, 3), np.uint8)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.answer = int(self.np_random.random() < 0.3)
+        self.grid = np.ones(self.observation_space.shape, np.uint8)
+        self.grid[2, 4] += np.uint8([3, 6, 0]) * self.answer
+        return self.grid, {}
+
+    def step(self, action):
+        return self.grid, float(action == self.answer), True, False, {}
+
+
+class VectorCounter(gym.vector.VectorEnv):
+    """Counters as one vector env that can only reset them all, as a simulator on a GPU might."""
+
+    def __init__(self, num_envs=3, mode="NextStep", env=Counter):
+        self._inner = gym.vector.SyncVectorEnv([env] * num_envs, autoreset_mode=mode)
+        self.num_envs, self.metadata = num_envs, dict(self._inner.metadata)
+        self.single_observation_space = self._inner.single_observation_space
+        self.single_action_space = self._inner.single_action_space
+
+    def reset(self, *, seed=None, options=None):
+        is_manual = self._inner.autoreset_mode.value == "Disabled"
+        return self._inner.reset(seed=seed, options=options if is_manual else None)
+
+    def step(self, actions):
+        return self._inner.step(actions)
 
 
 if "Faulty-v0" not in gym.registry:

@@ -21,6 +21,7 @@ from lit_drl.spaces.description import MASK_KEY
 _DECLARE_THE_MODE = (
     'Set metadata["autoreset_mode"] to the gymnasium.vector.AutoresetMode it follows.'
 )
+FINALS_TO_SUSPECT = 10
 
 
 def has_python_envs(vector: Any) -> bool:
@@ -34,8 +35,8 @@ def inner_envs_have(vector: Any, name: str) -> bool:
 class VectorSimulator(Simulator):
     """In next-step mode an env spends a step on its reset, which is marked as idle.
 
-    Gymnasium's own two vector envs can reset one env with a seed, whatever their mode says. Where
-    no wrapper or same-step reset is in the way, they get that, and so can be restored.
+    Gymnasium's own two vector envs can reset one env with a seed, even in next-step mode. Where
+    no wrapper is in the way, they get that, and so can be restored.
     """
 
     def reports(self, which: np.ndarray) -> list[answers.Report]:
@@ -46,23 +47,20 @@ class VectorSimulator(Simulator):
         ]
 
     def get_attr(self, name: str) -> list[Any]:
-        if self._is_of_inner_envs(name):
+        if inner_envs_have(self.envs, name):
             return list(self.envs.unwrapped.call("get_wrapper_attr", name))
         return [attributes.read(self.envs, name)]
 
     def call(self, name: str, /, *args: Any, **kwargs: Any) -> list[Any]:
-        if self._is_of_inner_envs(name):
+        if inner_envs_have(self.envs, name):
             return list(self.envs.unwrapped.call(name, *args, **kwargs))
         return [attributes.read(self.envs, name)(*args, **kwargs)]
 
     def _set_attr(self, name: str, value: Any) -> None:
-        if self._is_of_inner_envs(name):
+        if inner_envs_have(self.envs, name):
             self.envs.unwrapped.set_attr(name, attributes.one_each(value, self.num_envs))
         else:
             attributes.write(self.envs, name, value)
-
-    def _is_of_inner_envs(self, name: str) -> bool:
-        return inner_envs_have(self.envs, name)
 
     def _make_envs(self) -> None:
         self._lease = lease = Lease(self.source, self._build_seed)
@@ -73,6 +71,9 @@ class VectorSimulator(Simulator):
             lease.close()
             raise
         is_bare = has_python_envs(envs) and envs is envs.unwrapped
+        self._own_mode = mode
+        if is_bare and isinstance(envs, SyncVectorEnv):  # until it is closed
+            envs.autoreset_mode = mode = AutoresetMode.DISABLED
         self.is_restorable = is_bare and mode != AutoresetMode.SAME_STEP
         self._mode = AutoresetMode.DISABLED if self.is_restorable else mode
         self.has_idle_steps = self._mode == AutoresetMode.NEXT_STEP
@@ -81,6 +82,7 @@ class VectorSimulator(Simulator):
         )
         self._idle = np.zeros(self.num_envs, dtype=bool)
         self._info: Mapping[str, Any] = {}
+        self._suspect_finals: int | None = 0  # None once one has shown itself sound
         if isinstance(envs.unwrapped, AsyncVectorEnv):  # forks start with one global state
             seeders = [
                 partial(seed_this_process, self._build_seed + i) for i in range(self.num_envs)
@@ -111,6 +113,8 @@ class VectorSimulator(Simulator):
         return mode
 
     def _close_envs(self) -> None:
+        if isinstance(self.envs, SyncVectorEnv):
+            self.envs.autoreset_mode = self._own_mode
         self._lease.close()
         self._reader.check_bounds()
 
@@ -125,7 +129,10 @@ class VectorSimulator(Simulator):
             self._lease.streams.seed(int(self._seeds[0]))
         answer = self._run("reset", lambda given: self.envs.reset(**given), arguments)
         raw, info = answers.of_reset(answer, "")
-        observation, mask = self._reader.batch(raw, self.num_envs), self._masks(raw, info)
+        observation, mask = (
+            self._reader.batch(raw, self.num_envs),
+            self._masks(raw, info, np.zeros_like(which)),
+        )
         if not is_whole:
             self._require_others_untouched(observation, which)
             observation = with_rows(self.observation, which, observation[which])
@@ -141,12 +148,14 @@ class VectorSimulator(Simulator):
         terminated = answers.flags("terminated", answer[2], count)
         done = terminated | answers.flags("truncated", answer[3], count)
         self._info = answers.info(answer[4], "")
-        self.observation = self._reader.batch(raw, count)
-        self.action_mask = self._masks(raw, self._info)
+        before, self.observation = self.observation, self._reader.batch(raw, count)
+        is_same_step = self._mode == AutoresetMode.SAME_STEP
+        self.action_mask = self._masks(raw, self._info, terminated & (not is_same_step))
         reward = score.astype(np.float32)
         step = Step(self.observation, self.action_mask, score, reward, terminated, done, done)
-        if self._mode == AutoresetMode.SAME_STEP and done.any():
+        if is_same_step and done.any():
             self._put_finals_in(step)
+            self._look_for_overwritten_finals(before[done], step.next_observation[done], done)
         elif self.has_idle_steps:
             self._mark_idle_envs(step)
         return step
@@ -189,6 +198,23 @@ class VectorSimulator(Simulator):
             ]
             step.next_action_mask = with_rows(self.action_mask, step.done, masks)
 
+    def _look_for_overwritten_finals(
+        self, before: np.ndarray, finals: np.ndarray, done: np.ndarray
+    ) -> None:
+        """Gymnasium does not copy a final observation before the reset that may reuse its array."""
+        if self._suspect_finals is None:
+            return
+        if not np.array_equal(finals, self.observation[done]):
+            self._suspect_finals = None
+        elif not np.array_equal(finals, before):
+            self._suspect_finals += 1
+            if self._suspect_finals == FINALS_TO_SUSPECT:
+                warn(
+                    f'{self.source.name}: Every info["final_obs"] equals the next episode\'s first '
+                    "observation. If the env writes its observations into one array, return a "
+                    "copy of it, or use another autoreset_mode."
+                )
+
     def _last_info(self, keys: Any, index: int) -> dict[str, Any]:
         """Of the latest step. In same-step mode, `info` itself is of the reset that followed."""
         final = answers.of_one_env(self._info, ["_final_info"], index).get("_final_info", True)
@@ -199,22 +225,30 @@ class VectorSimulator(Simulator):
             return answers.of_one_env(info, keys, index)
         return info[index] or {}
 
-    def _masks(self, observation: Any, info: Mapping[str, Any]) -> np.ndarray | None:
+    def _masks(
+        self, observation: Any, info: Mapping[str, Any], is_over: np.ndarray
+    ) -> np.ndarray | None:
         if not self.spaces.has_action_mask:
             if MASK_KEY in info:
                 raise TrainingError(LATE_MASK)
             return None
         envs = range(self.num_envs)
         if self.spaces.mask_source == "method":
-            is_own = holder_of(self.envs, MASK_METHOD) is not None
-            masks = (
-                self.call(MASK_METHOD) if not is_own else attributes.read(self.envs, MASK_METHOD)()
-            )
+            masks = self._ask_for_masks(is_over)
         elif self.spaces.mask_source == "observation":
             masks = [_row(observation[MASK_KEY], index) for index in envs]
         else:
             masks = [answers.of_one_env(info, [MASK_KEY], index).get(MASK_KEY) for index in envs]
         return np.array([self._mask(mask) for mask in masks])
+
+    def _ask_for_masks(self, is_over: np.ndarray) -> Any:
+        core = self.envs.unwrapped
+        if holder_of(self.envs, MASK_METHOD) is not None:
+            return attributes.read(self.envs, MASK_METHOD)()
+        if isinstance(core, SyncVectorEnv):  # a finished game may not know what is allowed
+            pairs = zip(core.envs, is_over, strict=True)
+            return [None if over else attributes.read(env, MASK_METHOD)() for env, over in pairs]
+        return core.call(MASK_METHOD)
 
     def _mask(self, mask: Any, observation: Any = None) -> np.ndarray:
         """An env that gives no mask this time allows everything."""

@@ -99,6 +99,8 @@ class Part:
         return np.reshape(self.starts, self.shape), sizes.reshape(self.shape)
 
     def _numbers(self, value: Any, where: str) -> np.ndarray:
+        if isinstance(value, Tensor):
+            value = value.numpy(force=True)
         try:
             if self.dtype == "float32":
                 return np.array(value, dtype=np.float32)
@@ -108,8 +110,6 @@ class Part:
             with np.errstate(invalid="ignore"):
                 array = given.astype(self.dtype)
         except (TypeError, ValueError, OverflowError, RuntimeError):
-            if isinstance(value, Tensor):  # with a gradient, or on a GPU
-                return self._numbers(value.numpy(force=True), where)
             raise ConfigError(
                 f"{self.label} is {brief(value)}{where}, and such observations cannot be read as "
                 f"{self.dtype} of shape {self.shape}."
