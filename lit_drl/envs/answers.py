@@ -78,12 +78,3 @@ def report(given: Mapping[str, Any], keys: Sequence[str], where: str) -> Report:
         for key in (SUCCESS, *keys)
         if given.get(key) is not None
     }
-
-
-def of_one_env(vector_info: Mapping[str, Any], keys: Sequence[str], index: int) -> dict[str, Any]:
-    """One env's share of a vector env's info, in which `_key` marks the envs that gave `key`."""
-    return {
-        key: vector_info[key][index]
-        for key in keys
-        if key in vector_info and (f"_{key}" not in vector_info or vector_info[f"_{key}"][index])
-    }

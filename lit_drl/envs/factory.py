@@ -10,12 +10,13 @@ from lit_drl.envs import answers
 from lit_drl.envs.atari import AtariOptions, AtariSimulator
 from lit_drl.envs.faults import failure
 from lit_drl.envs.gymnasium_simulator import GymnasiumSimulator
+from lit_drl.envs.layers import inner_envs_have
 from lit_drl.envs.lease import Lease
 from lit_drl.envs.member import MASK_METHOD, mask_source
 from lit_drl.envs.reader import LARGEST_CODE, ObservationReader
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import EnvSource
-from lit_drl.envs.vector_simulator import VectorSimulator, inner_envs_have
+from lit_drl.envs.vector_simulator import VectorSimulator
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces

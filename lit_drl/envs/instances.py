@@ -4,7 +4,7 @@ import copy
 import random
 from collections.abc import Iterator
 from contextlib import suppress
-from types import FunctionType
+from types import CellType, FunctionType
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -66,8 +66,10 @@ def why_not_to_copy(env: Any) -> str | None:
             return "it is its own copy"
         if _has_own_copying(original) and not _is_the_same(vars(original), vars(layer)):
             return "a copy does not keep its attributes"
-    if any(id(value) in copies for value in _reached_by_functions(copies) if _can_change(value)):
-        return "it holds a function that would still refer to the original"
+    for function in (container[key] for container, key in _places_of_functions(copies)):
+        used = (function.__globals__.get(name) for name in function.__code__.co_names)
+        if any(id(value) in copies and not isinstance(value, gym.Space) for value in used):
+            return "it holds a function that refers to the original through a global variable"
     return None
 
 
@@ -75,6 +77,8 @@ def independent_copy(env: Any) -> Any:
     """Generators inside it start anew from `np.random`, or all copies would play alike."""
     copies: dict[int, Any] = {}
     duplicate = copy.deepcopy(env, copies)
+    for container, key in _places_of_functions(copies):
+        container[key] = _rebound(container[key], copies)
     for value in copies.values():
         if isinstance(value, np.random.Generator):
             value.bit_generator.state = type(value.bit_generator)(_new_seed()).state
@@ -108,22 +112,25 @@ def _is_the_same(original: dict[str, Any], duplicate: dict[str, Any]) -> bool:
     )
 
 
-def _reached_by_functions(copies: dict[int, Any]) -> Iterator[Any]:
-    """What the functions among the copied attributes refer to. `deepcopy` shares a function."""
-    for container in list(copies.values()):
+def _places_of_functions(copies: dict[int, Any]) -> Iterator[tuple[Any, Any]]:
+    """The container and the key of each function in a copy: `deepcopy` shares functions."""
+    for value in list(copies.values()):
+        container = value if isinstance(value, dict | list) else getattr(value, "__dict__", None)
         if isinstance(container, dict | list):
-            for value in container.values() if isinstance(container, dict) else container:
-                if isinstance(value, FunctionType):
-                    yield from _referents(value)
+            entries = container.items() if isinstance(container, dict) else enumerate(container)
+            yield from [(container, key) for key, x in entries if isinstance(x, FunctionType)]
 
 
-def _referents(function: FunctionType) -> Iterator[Any]:
-    yield from function.__defaults__ or ()
-    yield from (function.__globals__.get(name) for name in function.__code__.co_names)
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # an empty cell
-            yield cell.cell_contents
+def _rebound(function: FunctionType, copies: dict[int, Any]) -> FunctionType:
+    """The same function, but closed over the copies of what it was closed over."""
 
+    def cell_for(cell: CellType) -> CellType:
+        with suppress(KeyError, ValueError):  # of something that was not copied, or empty
+            return CellType(copies[id(cell.cell_contents)])
+        return cell
 
-def _can_change(value: Any) -> bool:
-    return not isinstance(value, gym.Space | tuple)
+    defaults = tuple(copies.get(id(value), value) for value in function.__defaults__ or ())
+    cells = tuple(map(cell_for, function.__closure__ or ()))
+    twin = FunctionType(function.__code__, function.__globals__, None, defaults, cells)
+    twin.__kwdefaults__ = function.__kwdefaults__
+    return twin

@@ -48,3 +48,11 @@ def normalizer_faults(env: Any) -> list[str]:
             if is_normalized and any(layer.get_attr("update_running_mean")):
                 faults.add(_OBSERVATIONS_NORMALIZED)
     return sorted(faults)
+
+
+def has_python_envs(vector: Any) -> bool:
+    return isinstance(vector.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+
+
+def inner_envs_have(vector: Any, name: str) -> bool:
+    return has_python_envs(vector) and all(vector.unwrapped.call("has_wrapper_attr", name))

@@ -10,6 +10,7 @@ from lit_drl.envs.faults import failure
 from lit_drl.envs.layers import holder_of
 from lit_drl.envs.lease import Lease
 from lit_drl.errors import ConfigError, TrainingError
+from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import MASK_KEY, MaskSource, Spaces
 
 MASK_METHOD = "action_masks"
@@ -25,6 +26,16 @@ def mask_source(env: Any, observation: Any, info: Mapping[str, Any]) -> MaskSour
     if holder_of(env, MASK_METHOD) is not None:
         return "method"
     return "observation" if isinstance(observation, Mapping) and MASK_KEY in observation else None
+
+
+def encoded_mask(actions: ActionLayout, mask: Any, where: str) -> np.ndarray:
+    """An env that gives no mask this time allows everything."""
+    if mask is None:
+        return np.ones(sum(actions.sizes), dtype=bool)
+    try:
+        return actions.encode_mask(mask)
+    except ConfigError as error:
+        raise TrainingError(f"{error} That was{where}.") from None
 
 
 class Member:
@@ -110,7 +121,6 @@ class Member:
         return self.get_attr(name)(*args, **kwargs)
 
     def _read_mask(self, observation: Any, terminated: bool) -> None:
-        """An env that gives no mask this time allows everything."""
         mask = self.info.get(MASK_KEY)
         if not self.spaces.has_action_mask:
             if mask is not None:
@@ -121,12 +131,7 @@ class Member:
                 mask = self._ask_for_mask()
             elif isinstance(observation, Mapping):
                 mask = observation.get(MASK_KEY)
-        if mask is None:
-            mask = np.ones(sum(self.spaces.action.sizes), dtype=bool)
-        try:
-            self.action_mask = self.spaces.action.encode_mask(mask)
-        except ConfigError as error:
-            raise TrainingError(f"{error} That was{self._where}.") from None
+        self.action_mask = encoded_mask(self.spaces.action, mask, self._where)
 
     def _ask_for_mask(self) -> Any:
         try:

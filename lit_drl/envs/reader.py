@@ -69,7 +69,7 @@ class ObservationReader:
             if (outside := (array < low) | (array > high)).any():
                 position = tuple(np.argwhere(outside)[0])
                 env = [env for _, envs in batches for env in envs][position[0]]
-                self._warn_of_bounds(self.layout.parts[index], array[position], env)
+                self._warn_of_bounds(self.layout.parts[index], array, position, env)
                 del self._bounds[index]
 
     def _joined(self, arrays: list[np.ndarray], envs: Sequence[int]) -> np.ndarray:
@@ -108,18 +108,22 @@ class ObservationReader:
             f"{error} The env declares {self._declared(part)}: make the two agree."
         )
 
-    def _warn_of_bounds(self, part: Part, value: float, env: int) -> None:
-        came = f"{self.name}: {part.label} holds {value:g} in env {env}"
+    def _warn_of_bounds(self, part: Part, array: np.ndarray, position: Any, env: int) -> None:
+        value, entry = array[position], f" at {[*map(int, position[1:])]}" * bool(part.shape)
+        came = f"{self.name}: {part.label} holds {value:g}{entry} in env {env}"
         if part.holds_codes and 0 <= value <= 255:
             warn(
                 f"{came}, but it was taken for small codes, and is not divided by 255. If it is a "
                 "picture, give it as floats from 0 to 1."
             )
-        else:
-            warn(
-                f"{came}, outside the {self._declared(part)} that the env declares. It is used as "
-                "it is. Widen the space, or clip the observation."
-            )
+            return
+        space: Any = self._space_of(part)
+        is_box = isinstance(space, spaces.Box)
+        low, high = (space.low[position[1:]], space.high[position[1:]]) if is_box else (0, 1)
+        warn(
+            f"{came}, but the env declares {low:g} to {high:g}. It is used as it is. Widen the "
+            "space, or clip the observation."
+        )
 
     def _check_keys(self, observation: Any) -> None:
         self._keys_are_checked = True

@@ -15,7 +15,8 @@ class TorchRLEnv(EnvBase):
     """Writes a step into flat keys, since TorchRL's nested "next" triples the cost of a step.
 
     The keys: observation, action, reward, terminated, done and next_observation; action_mask and
-    next_action_mask if the env has masks; and restarted if that can differ from done.
+    next_action_mask if the env has masks; restarted if that can differ from done; and idle if an
+    env can spend a step on its reset.
     """
 
     def __init__(self, simulator: Simulator) -> None:
@@ -37,6 +38,8 @@ class TorchRLEnv(EnvBase):
             entries["next_action_mask"] = from_numpy(step.next_action_mask)
         if step.restarted is not step.done:
             entries["restarted"] = from_numpy(step.restarted)
+        if step.idle is not None:
+            entries["idle"] = from_numpy(step.idle)
         return tensordict, self._current()
 
     def _reset(self, tensordict: TensorDict | None = None, **kwargs: Any) -> TensorDict:

@@ -26,13 +26,16 @@ class Spaces:
         overlooks_mask = not self.has_action_mask and env.mask_source != "info"
         return self == (replace(env, has_action_mask=False) if overlooks_mask else env)
 
-    def mask_within(self, encoded: Tensor | list[Tensor]) -> Tensor | None:
-        """The action masks of a batch of observations, if they hold their own."""
-        if self.has_action_mask and self.mask_source == "observation":
-            pieces = zip(self.observation.parts, self.observation.split(encoded), strict=True)
-            masks = [piece.flatten(1) != 0 for part, piece in pieces if part.path[0] == MASK_KEY]
-            return torch.cat(masks, 1) if masks else None
-        return None
+    @property
+    def mask_is_observed(self) -> bool:
+        """The mask is a part of the observation, so it need not be given beside it."""
+        is_declared = any(part.path[:1] == (MASK_KEY,) for part in self.observation.parts)
+        return self.has_action_mask and self.mask_source == "observation" and is_declared
+
+    def observed_mask(self, encoded: Tensor | list[Tensor]) -> Tensor:
+        """From a batch of encoded observations."""
+        pieces = zip(self.observation.parts, self.observation.split(encoded), strict=True)
+        return torch.cat([x.flatten(1) != 0 for part, x in pieces if part.path[0] == MASK_KEY], 1)
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self)

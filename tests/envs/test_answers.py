@@ -115,8 +115,8 @@ def test_a_worker_checks_before_shared_memory_could_cast():
 @pytest.mark.parametrize(
     ("space", "given", "message"),
     [
-        (Box(-1, 1, (1,)), lambda env: [env.t / 4], r"holds 1.25 in env 0, outside the Box\(-1"),
-        (Dict(x=MultiBinary(1)), lambda env: {"x": [env.t]}, "observation x holds 2 in env 0"),
+        (Box(-1, 1, (1,)), lambda env: [env.t / 4], r"1.25 at \[0\] in env 0.*declares -1 to 1"),
+        (Dict(x=MultiBinary(1)), lambda env: {"x": [env.t]}, "observation x holds 2 .*0 to 1"),
         (Dict(x=Discrete(1)), {"x": 0, "goal": 1}, "has 'goal', which its space does not"),
         (Tuple([Discrete(1)]), (0, 1), "has '1', which its space does not"),
     ],

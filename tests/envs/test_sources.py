@@ -48,9 +48,20 @@ def with_a_lock():
     return env
 
 
-def with_a_closure():
-    env = Counter()
-    return gym.wrappers.TransformReward(env, lambda reward: reward / env.length)
+GLOBAL_ENV = Counter()
+
+
+def with_a_global():
+    return gym.wrappers.TransformReward(GLOBAL_ENV, lambda reward: reward / GLOBAL_ENV.length)
+
+
+def test_a_closure_over_an_instance_follows_each_copy():
+    inner = Counter()
+    env = gym.wrappers.TransformReward(inner, lambda reward: reward / inner.length)
+    with opened(gym.wrappers.FlattenObservation(env), 3) as simulator:
+        play(simulator, 20)
+    scores, lengths, *_ = np.array([episode[:2] for episode in simulator.finished]).T
+    np.testing.assert_allclose(scores, (lengths + 1) / 2)
 
 
 class Forgetful(Counter):
@@ -64,7 +75,7 @@ class Forgetful(Counter):
         (lambda: gym.make("LunarLander-v3"), "rebuilt from the constructor's arguments"),
         (lambda: Forgetful(longest=3), "does not keep its attributes"),
         (with_a_lock, "copying it raised TypeError"),
-        (with_a_closure, "still refer to the original"),
+        (with_a_global, "through a global variable"),
         (lambda: gym.make("CartPole-v1", render_mode="human"), "window"),
     ],
 )

@@ -5,6 +5,7 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
+from ale_py.vector_env import AtariVectorEnv
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from lit_drl.envs.faults import EnvWarning
@@ -71,6 +72,26 @@ def test_final_observations_that_gymnasium_lets_an_env_overwrite_get_a_warning()
         pytest.warns(EnvWarning, match="return a copy"),
     ):
         play(simulator, 30)
+
+
+def test_a_reward_that_a_wrapper_adds_to_the_step_of_a_reset_does_not_count():
+    shift = partial(gym.wrappers.vector.TransformReward, func=lambda reward: reward + 1)
+    with opened(gym.make_vec("CartPole-v1", 2), wrappers=[shift]) as simulator:
+        play(simulator, 100)
+    assert {episode.score / episode.length for episode in simulator.finished} == {2}
+
+
+def test_ales_own_vector_env_gives_its_final_frames_in_both_modes():
+    finals = []
+    for mode in ("NextStep", "SameStep"):
+        settings = {"max_num_frames_per_episode": 80, "noop_max": 0, "autoreset_mode": mode}
+        with opened(AtariVectorEnv("pong", 1, **settings)) as simulator:
+            steps = []
+            while not simulator.finished:
+                steps += play(simulator, 1)
+            finals.append(steps[-1].next_observation)
+    assert np.array_equal(*finals)
+    assert not np.array_equal(finals[1], simulator.observation)
 
 
 def envpool_cartpole():

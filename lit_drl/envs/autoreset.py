@@ -1,0 +1,50 @@
+"""How a vector env resets its envs, and signs that it does otherwise than it says."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode
+
+from lit_drl.envs.faults import warn
+from lit_drl.errors import ConfigError
+
+DECLARE_THE_MODE = (
+    'Set metadata["autoreset_mode"] to the gymnasium.vector.AutoresetMode it follows.'
+)
+FINALS_TO_SUSPECT = 10
+
+
+def mode_of(vector: Any, name: str) -> AutoresetMode:
+    declared, core = vector.metadata.get("autoreset_mode"), vector.unwrapped
+    if declared is None:
+        warn(f"{name} does not say how it resets, so next-step is assumed. {DECLARE_THE_MODE}")
+    try:
+        mode = AutoresetMode(declared or AutoresetMode.NEXT_STEP)
+    except ValueError:
+        raise ConfigError(f"{name} has the mode {declared!r}. {DECLARE_THE_MODE}") from None
+    forgets_resets = isinstance(core, AsyncVectorEnv) and not core.shared_memory
+    if mode == AutoresetMode.NEXT_STEP and forgets_resets:
+        raise ConfigError(
+            f"Without shared memory, {name} resets a finished env again after reset(), which "
+            "would give a false transition. Set shared_memory=True, or another autoreset_mode."
+        )
+    return mode
+
+
+class FinalsWatch:
+    """Gymnasium does not copy a final observation before the reset, which may reuse its array."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self._suspects, self._has_seen_a_sound_one = name, 0, False
+
+    def look(self, before: np.ndarray, finals: np.ndarray, firsts: np.ndarray) -> None:
+        self._has_seen_a_sound_one |= not np.array_equal(finals, firsts)
+        if self._has_seen_a_sound_one or np.array_equal(finals, before):
+            return
+        self._suspects += 1
+        if self._suspects == FINALS_TO_SUSPECT:
+            warn(
+                f"{self.name}: Every final_obs equals the next episode's first observation. If "
+                "the env writes its observations into one array, return a copy of it, or use "
+                "another autoreset_mode."
+            )
