@@ -204,6 +204,16 @@ class MaskedByMethod(Masked):
         return super()._show(done)[0], {}
 
 
+class LenientGame(TenSteps):
+    """Has a mask, but pays for a forbidden action like any other."""
+
+    def __init__(self):
+        super().__init__(observation=np.full(3, 0.5, np.float32), reward=lambda env: env.action)
+
+    def action_masks(self):
+        return [True, True, False]
+
+
 class MaskedInObservation(Masked):
     """As PettingZoo and RLlib have it."""
 

@@ -1,5 +1,6 @@
 """A module's constructor arguments, as plain values that a checkpoint can hold."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from lit_drl import checks
 from lit_drl.errors import CheckpointError
 
 ENV_ARGUMENTS = {"env", "env_kwargs", "wrappers"}
+_EVAL_ENV_ARGUMENTS = {"eval_env", "eval_env_kwargs"}
 NOT_STORED = "not_stored"
 _ARRAY = "numpy_array"
 
@@ -27,6 +29,13 @@ class Arguments:
         self.given = dict(zip(positional, args, strict=False)) | kwargs
         self.inherited: dict[str, Any] = {}  # from a checkpoint
         self._settled: dict[str, Any] = {}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Arguments":
+        """An env instance is shared: it may be one that cannot be copied."""
+        memo |= {id(env): env for env in map(self.given.get, ("env", "eval_env"))}
+        twin = copy.copy(self)
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     @property
     def _defaults(self) -> dict[str, Any]:
@@ -119,7 +128,11 @@ def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dic
         arguments["env"] = Missing(lost)
     if "optimizer" in missing:
         arguments["optimizer"] = Missing({"optimizer"})
-    if lost := missing - ENV_ARGUMENTS - {"optimizer"}:
+    if lost := missing & _EVAL_ENV_ARGUMENTS:
+        if overrides.keys() & _EVAL_ENV_ARGUMENTS:
+            _ask_for(lost)
+        arguments["eval_env"] = Missing(lost)
+    if lost := missing - ENV_ARGUMENTS - _EVAL_ENV_ARGUMENTS - {"optimizer"}:
         _ask_for(lost)
     return arguments | overrides
 

@@ -61,6 +61,12 @@ def _from_version_1(checkpoint: Checkpoint) -> None:
     checkpoint[KEY]["optimization"] = {"compiles": False, "groups": None, "schedulers": []}
     for rank in checkpoint[KEY].get("ranks", []):
         rank["mid_rollout"] = False
+        finished: list[Any] = [(*episode, {}) for episode in rank["simulator"]["finished"]]
+        rank["simulator"] |= {"finished": finished, "build_seed": 0, "settings": []}
+    checkpoint[KEY]["metrics"]["has_successes"] = False
+    checkpoint[KEY]["spaces"]["mask_source"] = "info"
+    for part in checkpoint[KEY]["spaces"]["observation"]["parts"]:
+        part["holds_codes"] = False  # every Box from 0 to 255 was divided by 255
     if "current_model_state" in checkpoint:  # WeightAveraging's copy did not count
         checkpoint["state_dict"][COUNTS] = checkpoint["current_model_state"][COUNTS]
     for optimizer in checkpoint.get("optimizer_states", []):

@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
+from lit_drl import checks
 from lit_drl.config.recipes import ROOT, read_versioned, recipe_names, study_names
+from lit_drl.config.yaml_text import parse_yaml
 from lit_drl.errors import ConfigError, did_you_mean
 
 
@@ -66,6 +68,30 @@ def play(flags: list[str]) -> None:
 
     score, steps = play_episode(_load(options.pop("checkpoint")), **options)
     print(f"Score: {score:g} in {steps:,} steps")
+
+
+def check(flags: list[str]) -> None:
+    parser = Parser("check", "Play an env at random, and say what it is like and what is wrong.")
+    parser.add_argument("env", help="an id, or module:Id")
+    parser.add_argument("--env_kwargs", default="{}", help="as in '{length: 4}'")
+    parser.add_argument("--wrappers", default="[]", help="as in '[FlattenObservation]'")
+    parser.add_argument("--info_keys", default="[]", help="as in '[cost]'")
+    parser.add_argument("--steps", type=int, default=1000, help="at most (default: 1000)")
+    options = parser.parse_args(flags)
+    steps = checks.count("--steps", options.steps)
+    kwargs, wrappers, info_keys = (
+        parse_yaml(getattr(options, name), f"--{name}")
+        for name in ("env_kwargs", "wrappers", "info_keys")
+    )
+    from lit_drl.cli.check import summary
+    from lit_drl.envs.source import EnvSource
+    from lit_drl.envs.trial import try_out
+
+    source = EnvSource(options.env, kwargs, wrappers, info_keys=info_keys)
+    trial = try_out(source, steps)
+    print(summary(source, trial))
+    if trial.faults:
+        sys.exit(1)
 
 
 def export(flags: list[str]) -> None:

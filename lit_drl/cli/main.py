@@ -29,6 +29,7 @@ COMMANDS: dict[str, tuple[Callable[[list[str]], None], str]] = {
     "fit": (partial(run_trainer, "fit"), "Train, or resume from --ckpt_path"),
     "validate": (partial(run_trainer, "validate"), "Play a checkpoint's validation episodes"),
     "test": (partial(run_trainer, "test"), "Play test episodes with a checkpoint"),
+    "check": (commands.check, "Try an env, and say what is wrong with it"),
     "play": (commands.play, "Watch or record an episode"),
     "export": (commands.export, "Write a checkpoint's policy to ONNX"),
     "compare": (commands.compare, "Run a study, and write its report"),

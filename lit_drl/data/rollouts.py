@@ -9,6 +9,7 @@ from tensordict import TensorDict
 from torch import Tensor
 from torchrl.collectors import Collector
 
+from lit_drl.data.backlog import Backlog
 from lit_drl.envs import unchecked
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.torchrl_env import TorchRLEnv
@@ -51,6 +52,7 @@ class RolloutLoader:
     """
 
     has_even_batches = True
+    steps_ahead = 0  # kept of an env that gets ahead in a next-step vector env: none, being stale
 
     def __init__(self, simulator: Simulator, agent: Agent, rollout_length: int) -> None:
         self.simulator, self.agent, self.rollout_length = simulator, agent, rollout_length
@@ -60,6 +62,7 @@ class RolloutLoader:
         self.is_mid_rollout = False  # the envs are ahead of what has been learnt or stored
         self.collector: Collector | None = None
         self._steps = Steps()
+        self._backlog: Backlog | None = None
 
     def __len__(self) -> int:
         return self.iterations_per_epoch
@@ -83,20 +86,22 @@ class RolloutLoader:
     def collect(self) -> Steps:
         """One rollout, which the next overwrites."""
         with self.agent.acting():
-            steps = self._rollout()
+            steps = self._real_steps() if self.simulator.has_idle_steps else self._rollout()
         self.timesteps_collected = self.simulator.num_envs * self.rollout_length
         return steps
 
     def open(self) -> bool:
-        """Build the envs and the collector. False if episodes in progress were lost."""
-        restored = self.simulator.open()
-        if restored and self.is_mid_rollout:
-            self.simulator.restart()
-        restored, self.is_mid_rollout = restored and not self.is_mid_rollout, False
+        """Build the envs, if need be, and the collector. False if episodes were lost."""
+        simulator = self.simulator
+        restored = simulator.open(afresh=self.is_mid_rollout)
+        self.is_mid_rollout, self._backlog = False, None
+        if self.collector is not None:
+            self.collector.shutdown()
+        steps_at_once = 1 if simulator.has_idle_steps else self.rollout_length
         self.collector = Collector(
-            TorchRLEnv(self.simulator),
+            TorchRLEnv(simulator),
             _as_policy(self.agent),
-            frames_per_batch=self.simulator.num_envs * self.rollout_length,
+            frames_per_batch=simulator.num_envs * steps_at_once,
             trust_policy=True,
             track_traj_ids=False,
             replay_buffer=self._steps,
@@ -124,6 +129,15 @@ class RolloutLoader:
         self.collector.rollout()
         return self._steps
 
+    def _real_steps(self) -> Steps:
+        """A rollout without the steps that envs spend on their resets."""
+        if self._backlog is None:
+            capacity = self.rollout_length + self.steps_ahead
+            self._backlog = Backlog(self.simulator.num_envs, capacity)
+        while len(self._backlog) < self.rollout_length:
+            self._backlog.add(*self._rollout())
+        return Steps(self._backlog.take() for _ in range(self.rollout_length))
+
 
 class EpisodeLoader(RolloutLoader):
     """Yields whole episodes, all played by the same weights.
@@ -147,7 +161,8 @@ class EpisodeLoader(RolloutLoader):
             while (wanted := played < self.episodes_per_env).any():
                 simulator.finished = []
                 (step,) = self._rollout()
-                steps.append(step | {"counted": wanted})
+                counted = wanted & ~step["idle"] if "idle" in step else wanted
+                steps.append(step | {"counted": counted})
                 if simulator.finished:
                     restarted = step.get("restarted", step["done"])
                     kept = zip(simulator.finished, wanted[restarted], strict=True)
@@ -159,12 +174,13 @@ class EpisodeLoader(RolloutLoader):
                         "steps. Set env_kwargs.max_episode_steps, or use A2C, NPG, TRPO or PPO."
                     )
         simulator.finished = earlier + episodes
+        batch = steps.stacked()  # first, since a collector's reset writes into the newest step
         if simulator.lengths.any():
             assert self.collector is not None
             simulator.restart()
             self.collector.reset()
         self.timesteps_collected = simulator.num_envs * len(steps)
-        return steps.stacked()
+        return batch
 
 
 def _as_policy(agent: Agent) -> Callable[[TensorDict], TensorDict]:

@@ -18,6 +18,11 @@ Report = dict[str, float]
 
 def of_reset(answer: Any, where: str) -> tuple[Any, Mapping[str, Any]]:
     is_pair = isinstance(answer, tuple | list) and len(answer) == 2
+    if is_pair and isinstance(answer[1], list) and set(map(type, answer[1])) == {dict}:
+        raise TrainingError(
+            "The info is a list of dicts. Make it one dict of arrays, as Gymnasium's vector envs "
+            "do, and leave out DictInfoToList."
+        )
     if not (is_pair and isinstance(answer[1], Mapping | None)):
         raise TrainingError(
             f"reset() returned {brief(answer)}{where}, not (observation, info). {OLD_RESET}"

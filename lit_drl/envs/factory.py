@@ -13,7 +13,7 @@ from lit_drl.envs.gymnasium_simulator import GymnasiumSimulator
 from lit_drl.envs.layers import inner_envs_have
 from lit_drl.envs.lease import Lease
 from lit_drl.envs.member import MASK_METHOD, mask_source
-from lit_drl.envs.reader import LARGEST_CODE, ObservationReader
+from lit_drl.envs.reader import LARGEST_CODE
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import EnvSource
 from lit_drl.envs.vector_simulator import VectorSimulator
@@ -25,7 +25,7 @@ from lit_drl.spaces.observations import ObservationLayout
 STEPS_TO_TELL_CODES = 200
 
 
-def describe(source: EnvSource) -> Spaces:
+def describe(source: EnvSource, looks_for_codes: bool = True) -> Spaces:
     if options := AtariOptions.of(source):
         envs = options.make(1)
         observation = ObservationLayout.of(envs.single_observation_space)
@@ -35,7 +35,7 @@ def describe(source: EnvSource) -> Spaces:
             spaces, first = _first_look(lease)
     except TrainingError as error:
         raise ConfigError(f"{source.name}: {error}") from error.__cause__
-    return _with_codes_marked(source, spaces, first)
+    return _with_codes_marked(source, spaces, first) if looks_for_codes else spaces
 
 
 def make_simulator(source: EnvSource, spaces: Spaces, num_envs: int, seed: list[int]) -> Simulator:
@@ -47,17 +47,23 @@ def make_simulator(source: EnvSource, spaces: Spaces, num_envs: int, seed: list[
     return GymnasiumSimulator(source, spaces, num_envs, seed)
 
 
-def open_simulator(
+def opened_simulator(
     source: EnvSource, spaces: Spaces, num_envs: int, seed: list[int]
-) -> closing[Simulator]:
-    """A simulator for a `with` block."""
+) -> Simulator:
     simulator = make_simulator(source, spaces, num_envs, seed)
     try:
         simulator.open()
     except BaseException:
         simulator.close()
         raise
-    return closing(simulator)
+    return simulator
+
+
+def open_simulator(
+    source: EnvSource, spaces: Spaces, num_envs: int, seed: list[int]
+) -> closing[Simulator]:
+    """A simulator for a `with` block."""
+    return closing(opened_simulator(source, spaces, num_envs, seed))
 
 
 def _first_look(lease: Lease) -> tuple[Spaces, np.ndarray]:
@@ -65,14 +71,13 @@ def _first_look(lease: Lease) -> tuple[Spaces, np.ndarray]:
     source, env, size = lease.source, lease.env, lease.source.vector_size
     if size and source.subprocesses:
         raise ConfigError(f"{source.name} is a vector env already. Leave subprocess_envs out.")
-    layout = ObservationLayout.of(lease.observation_space)
-    action = ActionLayout.of(lease.action_space)
+    layout, action = lease.layouts()
     try:
         answer = lease.streams.run(lambda seed: env.reset(seed=seed), 0)
     except Exception as error:
         raise failure("reset", error, "") from error
     observation, info = answers.of_reset(answer, "")
-    reader = ObservationReader(source.name, lease.observation_space, layout)
+    reader = lease.reader(layout)
     first = reader.batch(observation, size) if size else reader.each([observation], [0])
     masks = mask_source(env, observation, info)
     if size and masks != "info" and inner_envs_have(env, MASK_METHOD):
@@ -98,7 +103,9 @@ def _with_codes_marked(source: EnvSource, spaces: Spaces, first: np.ndarray) -> 
     rng, here = np.random.default_rng(0), replace(source, subprocesses=False)
     # Training will meet any fault again, and can say when.
     with suppress(TrainingError), open_simulator(here, spaces, 1, [0]) as simulator:
-        for _ in range(0 if source.alone else STEPS_TO_TELL_CODES):  # it may be a robot
+        for _ in range(
+            0 if source.is_instance and source.alone else STEPS_TO_TELL_CODES
+        ):  # it may be a robot
             action = spaces.action.sample(simulator.num_envs, simulator.action_mask, rng)
             largest = np.maximum(largest, peaks(simulator.step(action).next_observation))
             if not (is_bytes & (largest <= LARGEST_CODE)).any():

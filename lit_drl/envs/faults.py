@@ -3,7 +3,8 @@
 import re
 import warnings
 
-from lit_drl.errors import TrainingError
+from lit_drl.errors import ConfigError, TrainingError
+from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import ObservationLayout
 
 OLD_RESET = (
@@ -41,6 +42,10 @@ def warn_of_flattened_frames(name: str, layout: ObservationLayout) -> None:
                 "it is an image, it gets a CNN as uint8 from 0 to 255, or with three axes, as in "
                 "(height, width, 1): the wrapper ReshapeObservation can add one."
             )
+
+
+def other_spaces(name: str, own: Spaces, needed: Spaces) -> ConfigError:
+    return ConfigError(f"{name} has {own}, but the model has {needed}, or other bounds.")
 
 
 def failure(method: str, error: Exception, where: str) -> TrainingError:

@@ -16,7 +16,7 @@ class GymnasiumSimulator(Simulator):
 
     envs: InProcessEnvs | WorkerEnvs
 
-    def reports(self, which: np.ndarray) -> list[Report]:
+    def _reports(self, which: np.ndarray) -> list[Report]:
         return self.envs.reports(which)
 
     def get_attr(self, name: str) -> list[Any]:

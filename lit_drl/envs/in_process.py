@@ -10,7 +10,6 @@ from lit_drl.envs.answers import Report
 from lit_drl.envs.global_random import GlobalStreams
 from lit_drl.envs.lease import Lease
 from lit_drl.envs.member import Member
-from lit_drl.envs.reader import ObservationReader
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.description import Spaces
@@ -33,10 +32,9 @@ class InProcessEnvs:
             for index in indices:
                 lease = self._lease(source, seed + index)
                 leases.callback(lease.close)
+                lease.require(spaces)
                 self.envs.append(Member(lease, spaces, index))
-            self._reader = ObservationReader(
-                source.name, lease.observation_space, spaces.observation
-            )
+            self._reader = lease.reader(spaces.observation)
             leases.callback(self._reader.check_bounds)
             self.close = leases.pop_all().close
         self._steppers = [(env.lease.streams, env.step_in_its_streams) for env in self.envs]

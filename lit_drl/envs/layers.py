@@ -56,3 +56,12 @@ def has_python_envs(vector: Any) -> bool:
 
 def inner_envs_have(vector: Any, name: str) -> bool:
     return has_python_envs(vector) and all(vector.unwrapped.call("has_wrapper_attr", name))
+
+
+def shows_what_gymnasium_wrote(env: Any) -> bool:
+    """One of Gymnasium's own envs, whose observations no wrapper can have changed."""
+    *around, core = layers(env)
+    is_plain = all(
+        isinstance(layer, wrappers.TimeLimit | wrappers.OrderEnforcing) for layer in around
+    )
+    return is_plain and type(core).__module__.startswith("gymnasium.envs.")

@@ -3,13 +3,18 @@
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AsyncVectorEnv, VectorEnv
 
+from lit_drl.envs.faults import other_spaces
 from lit_drl.envs.global_random import GlobalStreams
 from lit_drl.envs.instances import Claim
-from lit_drl.envs.layers import normalizer_faults
+from lit_drl.envs.layers import normalizer_faults, shows_what_gymnasium_wrote
+from lit_drl.envs.reader import ObservationReader
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
+from lit_drl.spaces.actions import ActionLayout
+from lit_drl.spaces.description import Spaces
+from lit_drl.spaces.observations import ObservationLayout
 
 
 class Lease:
@@ -21,12 +26,30 @@ class Lease:
         try:
             self.observation_space = self._space("observation_space")
             self.action_space = self._space("action_space")
+            if isinstance(self.env.unwrapped, AsyncVectorEnv) and self.env.closed:
+                raise ConfigError(
+                    f"{source.name} gives a vector env that has been closed. Make a new one on "
+                    "each call, or pass an open instance itself as env."
+                )
             if faults := normalizer_faults(self.env):
                 raise ConfigError(f"{source.name}: {' '.join(faults)}")
             self._claim = Claim(self.env, source.name)
         except BaseException:
             source.close(self.env)
             raise
+
+    def layouts(self) -> tuple[ObservationLayout, ActionLayout]:
+        return ObservationLayout.of(self.observation_space), ActionLayout.of(self.action_space)
+
+    def reader(self, layout: ObservationLayout) -> ObservationReader:
+        # LunarLander and BipedalWalker leave their bounds, which is harmless and no user's fault.
+        checks_bounds = not shows_what_gymnasium_wrote(self.env)
+        return ObservationReader(self.source.name, self.observation_space, layout, checks_bounds)
+
+    def require(self, spaces: Spaces) -> None:
+        own = Spaces(*self.layouts(), spaces.has_action_mask)
+        if own != spaces:
+            raise other_spaces(self.source.name, own, spaces)
 
     def close(self) -> None:
         self._claim.release()

@@ -21,13 +21,15 @@ LARGEST_CODE = 31
 class ObservationReader:
     """An observation that cannot be encoded is an error. One out of bounds gets a warning."""
 
-    def __init__(self, name: str, space: spaces.Space, layout: ObservationLayout) -> None:
+    def __init__(
+        self, name: str, space: spaces.Space, layout: ObservationLayout, checks_bounds: bool = True
+    ) -> None:
         self.name, self.space, self.layout = name, space, layout
         # Each is dropped once it has been warned of.
         self._bounds = {
             index: bounds
             for index, part in enumerate(layout.parts)
-            if (bounds := _bounds(part, self._space_of(part)))
+            if checks_bounds and (bounds := _bounds(part, self._space_of(part)))
         }
         self._unchecked: list[tuple[list[np.ndarray], Sequence[int]]] = []
         self._unchecked_bytes = 0

@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any
 
 import ale_py
-import cloudpickle  # type: ignore[import-untyped]
+import cloudpickle
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 

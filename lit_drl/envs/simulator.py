@@ -13,7 +13,7 @@ import torch
 
 from lit_drl.envs.answers import Report
 from lit_drl.envs.attributes import Settings
-from lit_drl.envs.faults import WORKER_DIED
+from lit_drl.envs.faults import WORKER_DIED, warn
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError, LitDRLError, TrainingError
 from lit_drl.spaces.description import Spaces
@@ -39,6 +39,7 @@ class Step:
 class Episode(NamedTuple):
     score: float
     length: int
+    info: Report  # of its last step
 
 
 class Simulator(ABC):
@@ -58,6 +59,7 @@ class Simulator(ABC):
         self.finished: list[Episode] = []
         self.is_open = False
         self.settings = Settings()
+        self._keys_never_missed = frozenset(source.info_keys)
         self._rng = np.random.default_rng(seed)
         self._build_seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) // 2
         self._seeds = np.zeros(num_envs, dtype=np.int64)
@@ -93,7 +95,7 @@ class Simulator(ABC):
             if to_reset.any():
                 self._reset(to_reset)
 
-    def reports(self, which: np.ndarray) -> list[Report]:
+    def _reports(self, which: np.ndarray) -> list[Report]:
         """For the marked envs: `is_success` and the `info_keys`, as of the latest step."""
         return [{} for _ in range(np.count_nonzero(which))]
 
@@ -112,12 +114,18 @@ class Simulator(ABC):
         will_be_replayed = self.is_restorable & (self._steps_since_seed <= LONGEST_HISTORY)
         self.settings.add(name, value, np.where(will_be_replayed, self._steps_since_seed, -1))
 
-    def open(self) -> bool:
-        """Build the envs, and go on from where they were. False if that had to be given up."""
+    def open(self, afresh: bool = False) -> bool:
+        """Build the envs, and go on from where they were. False if that was given up.
+
+        Envs that are open already were lent, and start afresh.
+        """
+        if self.is_open:
+            self.restart()
+            return False
         self._make_envs()
         self.is_open = True
         has_a_past = hasattr(self, "observation")
-        if has_a_past and self._restore():
+        if has_a_past and not afresh and self._restore():
             return True
         self._apply_settings()
         self.restart()
@@ -130,7 +138,7 @@ class Simulator(ABC):
 
     @contextmanager
     def lent(self, seed: list[int]) -> Iterator[None]:
-        """Play other episodes in these envs. Those in progress are lost, so `restart` after."""
+        """Play other episodes in these envs. Those in progress are lost, so `open` again after."""
         own = self._rng, self.finished
         self.finished = []
         try:
@@ -170,6 +178,13 @@ class Simulator(ABC):
             raise self._failure(error) from _root_of(error)
         return step
 
+    def episodes_so_far(self, which: np.ndarray) -> dict[int, Episode]:
+        """Of the marked envs, by their index."""
+        return {
+            env: Episode(self.scores.item(env), self.lengths.item(env), report)
+            for env, report in zip(which.nonzero()[0].tolist(), self._reports(which), strict=True)
+        }
+
     def state_dict(self) -> dict[str, Any]:
         arrays = {
             "observation": self.observation,
@@ -195,8 +210,8 @@ class Simulator(ABC):
         self._history = deque(state["history"].numpy(), maxlen=LONGEST_HISTORY)
         self._rng.bit_generator.state = state["rng"]
         self.finished = [Episode(*episode) for episode in state["finished"]]
-        self._build_seed = state.get("build_seed", 0)
-        self.settings.load_state_dict(state.get("settings", []))
+        self._build_seed = state["build_seed"]
+        self.settings.load_state_dict(state["settings"])
 
     def _apply_settings(self) -> None:
         for name, value, _ in self.settings:
@@ -208,9 +223,15 @@ class Simulator(ABC):
         )
 
     def _end_episodes(self, restarted: np.ndarray) -> None:
-        for env in restarted.nonzero()[0].tolist():
-            self.finished.append(Episode(self.scores.item(env), self.lengths.item(env)))
+        for env, episode in self.episodes_so_far(restarted).items():
+            self.finished.append(episode)
             self.scores[env] = self.lengths[env] = 0
+            for key in self._keys_never_missed - episode.info.keys():
+                self._keys_never_missed -= {key}
+                warn(
+                    f"An episode of {self.source.name} ended without {key!r} in its info, and is "
+                    "left out of that mean. Check info_keys, or give it in every last step."
+                )
         which = self._to_reseed(restarted)
         if np.count_nonzero(which):
             self._reseed(which)

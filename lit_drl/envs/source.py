@@ -15,7 +15,7 @@ from lit_drl.envs.registry import import_user_module
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
 from lit_drl.extras import missing_extra
 
-Env = str | gym.Env | VectorEnv | Callable[..., gym.Env | VectorEnv]
+Env = str | Callable[..., gym.Env] | Callable[..., VectorEnv] | gym.Env | VectorEnv
 Wrapper = str | dict[str, Any] | Callable[[gym.Env], gym.Env]
 
 
@@ -56,7 +56,8 @@ class EnvSource:
         env: Any = self.env
         if self.is_instance:
             return getattr(env.spec, "id", type(env.unwrapped).__name__)
-        env = getattr(env, "func", env)  # of a partial
+        if isinstance(getattr(env, "func", None), type):  # a partial of a class
+            env = env.func
         name = env if isinstance(env, str) else getattr(env, "__name__", "<lambda>")
         return "env" if name == "<lambda>" else name
 
@@ -157,4 +158,7 @@ def _wrap(env: Any, wrapper: Wrapper) -> Any:
     if not hasattr(module, name):
         hint = did_you_mean(name, dir(module))
         raise ConfigError(f"There is no wrapper {name!r} in {module.__name__}.{hint}")
-    return getattr(module, name)(env, **(entry.get("init_args") or {}))
+    arguments = dict(entry.get("init_args") or {})
+    if module.__name__.startswith("gymnasium.") and isinstance(arguments.get("shape"), list):
+        arguments["shape"] = tuple(arguments["shape"])  # which a config has no way to write
+    return getattr(module, name)(env, **arguments)

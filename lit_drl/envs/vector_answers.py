@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import SyncVectorEnv
 
 from lit_drl.envs import attributes
-from lit_drl.envs.layers import holder_of
+from lit_drl.envs.layers import holder_of, inner_envs_have
 from lit_drl.envs.member import LATE_MASK, MASK_METHOD, encoded_mask
 from lit_drl.errors import TrainingError
 from lit_drl.spaces.description import MASK_KEY, Spaces
@@ -36,41 +36,44 @@ def info_of_step(info: Info, keys: Sequence[str], env: int) -> Info:
     return own_info(final, keys, env) if isinstance(final, Mapping) else final[env] or {}
 
 
-def masks(
-    vector: Any, spaces: Spaces, observation: Any, info: Info, is_over: np.ndarray
-) -> np.ndarray | None:
-    if not spaces.has_action_mask:
+class VectorMasks:
+    def __init__(self, vector: Any, spaces: Spaces) -> None:
+        self.vector, self.spaces = vector, spaces
+        self._has_method = holder_of(vector, MASK_METHOD) is not None
+        self._envs_have_method = inner_envs_have(vector, MASK_METHOD)
+
+    def read(self, observation: Any, info: Info, is_over: np.ndarray) -> np.ndarray | None:
+        if not self.spaces.has_action_mask:
+            if MASK_KEY in info:
+                raise TrainingError(LATE_MASK)
+            return None
+        given = self._given(observation, info, is_over)
+        if len(given) != len(is_over):
+            raise TrainingError(f"There are {len(given)} action masks for {len(is_over)} envs.")
+        return np.array([self._encoded(mask, env) for env, mask in enumerate(given)])
+
+    def final(self, observation: Any, info: Info, env: int) -> np.ndarray:
+        """In same-step mode. An env that was reset since can no longer be asked by its method."""
+        last = info_of_step(info, [MASK_KEY], env) if _has(info, "final_info", env) else {}
+        observed = observation.get(MASK_KEY) if isinstance(observation, Mapping) else None
+        return self._encoded(last.get(MASK_KEY, observed), env)
+
+    def _given(self, observation: Any, info: Info, is_over: np.ndarray) -> Any:
+        core, envs = self.vector.unwrapped, range(len(is_over))
         if MASK_KEY in info:
-            raise TrainingError(LATE_MASK)
-        return None
-    envs = range(vector.num_envs)
-    if spaces.mask_source == "method":
-        given = _ask_for_masks(vector, is_over)
-    elif spaces.mask_source == "observation":
-        given = [row(observation[MASK_KEY], env) for env in envs]
-    else:
-        given = [own_info(info, [MASK_KEY], env).get(MASK_KEY) for env in envs]
-    if len(given) != len(envs):
-        raise TrainingError(f"There are {len(given)} action masks for {len(envs)} envs.")
-    return np.array([encoded_mask(spaces.action, given[env], f" in env {env}") for env in envs])
+            return [own_info(info, [MASK_KEY], env).get(MASK_KEY) for env in envs]
+        if self._has_method:
+            return attributes.read(self.vector, MASK_METHOD)()
+        if self._envs_have_method and isinstance(core, SyncVectorEnv):
+            pairs = zip(core.envs, is_over, strict=True)  # a finished game may have no answer
+            return [None if over else attributes.read(env, MASK_METHOD)() for env, over in pairs]
+        if self._envs_have_method:
+            return core.call(MASK_METHOD)
+        is_observed = isinstance(observation, Mapping) and MASK_KEY in observation
+        return [row(observation[MASK_KEY], env) if is_observed else None for env in envs]
 
-
-def final_mask(spaces: Spaces, final_observation: Any, info: Info, env: int) -> np.ndarray:
-    """In same-step mode. An env that was reset since can no longer be asked by its method."""
-    holder = final_observation
-    if spaces.mask_source != "observation":
-        holder = info_of_step(info, [MASK_KEY], env) if _has(info, "final_info", env) else {}
-    return encoded_mask(spaces.action, holder.get(MASK_KEY), f" in env {env}")
-
-
-def _ask_for_masks(vector: Any, is_over: np.ndarray) -> Any:
-    core = vector.unwrapped
-    if holder_of(vector, MASK_METHOD) is not None:
-        return attributes.read(vector, MASK_METHOD)()
-    if isinstance(core, SyncVectorEnv):  # a finished game may not know what is allowed
-        pairs = zip(core.envs, is_over, strict=True)
-        return [None if over else attributes.read(env, MASK_METHOD)() for env, over in pairs]
-    return core.call(MASK_METHOD)
+    def _encoded(self, mask: Any, env: int) -> np.ndarray:
+        return encoded_mask(self.spaces.action, mask, f" in env {env}")
 
 
 def _has(info: Info, key: str, env: int) -> bool:

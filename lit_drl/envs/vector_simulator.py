@@ -13,8 +13,8 @@ from lit_drl.envs.faults import failure
 from lit_drl.envs.global_random import seed_this_process
 from lit_drl.envs.layers import has_python_envs, inner_envs_have
 from lit_drl.envs.lease import Lease
-from lit_drl.envs.reader import ObservationReader
 from lit_drl.envs.simulator import Simulator, Step, with_rows
+from lit_drl.envs.vector_answers import VectorMasks
 from lit_drl.errors import TrainingError
 
 
@@ -25,7 +25,7 @@ class VectorSimulator(Simulator):
     no wrapper is in the way, they get that, and so can be restored.
     """
 
-    def reports(self, which: np.ndarray) -> list[answers.Report]:
+    def _reports(self, which: np.ndarray) -> list[answers.Report]:
         keys, reports = self.source.info_keys, []
         for env in which.nonzero()[0].tolist():
             info = vector_answers.info_of_step(self._info, (answers.SUCCESS, *keys), env)
@@ -52,6 +52,7 @@ class VectorSimulator(Simulator):
         self._lease = lease = Lease(self.source, self._build_seed)
         self.envs = envs = lease.env
         try:
+            lease.require(self.spaces)
             mode = mode_of(envs, self.source.name)
         except BaseException:
             lease.close()
@@ -63,9 +64,8 @@ class VectorSimulator(Simulator):
         self.is_restorable = is_bare and mode != AutoresetMode.SAME_STEP
         self._mode = AutoresetMode.DISABLED if self.is_restorable else mode
         self.has_idle_steps = self._mode == AutoresetMode.NEXT_STEP
-        self._reader = ObservationReader(
-            self.source.name, lease.observation_space, self.spaces.observation
-        )
+        self._reader = lease.reader(self.spaces.observation)
+        self._masks = VectorMasks(envs, self.spaces)
         self._idle = np.zeros(self.num_envs, dtype=bool)
         self._info: Mapping[str, Any] = {}
         self._finals_watch = FinalsWatch(self.source.name)
@@ -94,7 +94,7 @@ class VectorSimulator(Simulator):
         answer = self._run("reset", lambda given: self.envs.reset(**given), arguments)
         raw, info = answers.of_reset(answer, "")
         observation = self._reader.batch(raw, self.num_envs)
-        mask = vector_answers.masks(self.envs, self.spaces, raw, info, np.zeros_like(which))
+        mask = self._masks.read(raw, info, np.zeros_like(which))
         if not is_whole:
             self._require_others_untouched(observation, which)
             observation = with_rows(self.observation, which, observation[which])
@@ -113,7 +113,7 @@ class VectorSimulator(Simulator):
         before, self.observation = self.observation, self._reader.batch(raw, count)
         is_same_step = self._mode == AutoresetMode.SAME_STEP
         is_over = terminated & (not is_same_step)
-        self.action_mask = vector_answers.masks(self.envs, self.spaces, raw, self._info, is_over)
+        self.action_mask = self._masks.read(raw, self._info, is_over)
         reward = score.astype(np.float32)
         step = Step(self.observation, self.action_mask, score, reward, terminated, done, done)
         if is_same_step and done.any():
@@ -160,7 +160,7 @@ class VectorSimulator(Simulator):
         )
         if self.action_mask is not None:
             masks = [
-                vector_answers.final_mask(self.spaces, final, self._info, env)
+                self._masks.final(final, self._info, env)
                 for env, final in zip(ended, own, strict=True)
             ]
             step.next_action_mask = with_rows(self.action_mask, step.done, masks)

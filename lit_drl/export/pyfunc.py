@@ -6,11 +6,11 @@ from typing import Any
 
 import lightning as L
 import numpy as np
-import torch
 
 from lit_drl.algorithms import BUILT_IN
 from lit_drl.algorithms.loading import load
 from lit_drl.errors import ConfigError
+from lit_drl.spaces.description import MASK_KEY
 from lit_drl.tracking import MLflowLogger
 from lit_drl.version import __version__
 
@@ -24,14 +24,12 @@ class Policy:
 
         With masks, pass {"observation": batch, "action_mask": masks}.
         """
-        spaces, mask = self.model.spaces, None
-        if isinstance(model_input, dict) and model_input.keys() == {"observation", "action_mask"}:
-            mask = torch.tensor(np.asarray(model_input["action_mask"]), dtype=torch.bool)
-            model_input = model_input["observation"]
-        observation = torch.from_numpy(spaces.observation.encode(model_input))
-        with self.model.evaluating():
-            action = self.model.choose_action(observation, mask, None)
-        return spaces.action.decode(action.numpy())
+        mask = None
+        keys = {part.path[0] for part in self.model.spaces.observation.parts if part.path}
+        is_pair = isinstance(model_input, dict) and model_input.keys() == {"observation", MASK_KEY}
+        if is_pair and (isinstance(model_input["observation"], dict) or "observation" not in keys):
+            model_input, mask = model_input["observation"], model_input[MASK_KEY]
+        return self.model.act(model_input, action_mask=mask)
 
 
 def _load_pyfunc(data_path: str) -> Policy:

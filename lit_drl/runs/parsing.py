@@ -12,7 +12,7 @@ from lit_drl import checks
 from lit_drl.algorithms import BUILT_IN, Algorithm
 from lit_drl.checkpoints.arguments import accepted_arguments
 from lit_drl.config.recipes import Config
-from lit_drl.envs.source import import_user_module
+from lit_drl.envs.registry import import_user_module
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
 from lit_drl.runs.process import fastest_precision
 

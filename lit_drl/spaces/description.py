@@ -48,7 +48,7 @@ class Spaces:
             ObservationLayout(parts),
             action,
             plain["has_action_mask"],
-            plain.get("mask_source", "info"),
+            plain["mask_source"],
         )
 
     def __str__(self) -> str:

@@ -1,7 +1,8 @@
 """The half of a module that acts: for a user's own loop, for Lightning, and for exporters."""
 
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import reduce
 from operator import getitem
@@ -12,20 +13,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lit_drl.data.rollouts import RolloutLoader
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.networks.modes import evaluation_mode
 from lit_drl.networks.structure import frozen_copy
-from lit_drl.spaces.description import Spaces
+from lit_drl.spaces.description import MASK_KEY, Spaces
 from lit_drl.training import tensors
 
 
 class Agent(L.LightningModule, ABC):
     source: EnvSource
+    eval_source: EnvSource
     spaces: Spaces
     timesteps: int
     eval_max_steps: int | None
     _user_rng: np.random.Generator
+    _has_missed_a_mask = False
 
     @abstractmethod
     def choose_action(
@@ -40,7 +44,7 @@ class Agent(L.LightningModule, ABC):
         """
         actions, is_batch, mask = self.spaces.action, self._is_batch(observation), None
         encoded = torch.from_numpy(self.spaces.observation.encode(observation, batched=is_batch))
-        if action_mask is not None:
+        if (action_mask := self._mask_for(observation, action_mask)) is not None:
             masks = self._encode_masks(action_mask if is_batch else [action_mask], len(encoded))
             mask = torch.from_numpy(masks).to(self.device)
         rng = None if deterministic else self._user_rng
@@ -57,7 +61,9 @@ class Agent(L.LightningModule, ABC):
         A Dict or a Tuple is nested as its space is. `action_mask` is [batch, choices].
         """
         encoded = tensors.to_network(self.spaces.observation, observations, self.device)
-        if action_mask is not None:
+        if action_mask is None and self.spaces.mask_is_observed:
+            action_mask = self.spaces.observed_mask(encoded)
+        if (action_mask := self._mask_for(observations, action_mask)) is not None:
             action_mask = torch.as_tensor(action_mask).to(self.device, torch.bool)
         with evaluation_mode(self):
             action = self.choose_action(encoded, action_mask, None)
@@ -105,6 +111,24 @@ class Agent(L.LightningModule, ABC):
         """No gradients, and layers such as dropout in their evaluation mode."""
         with evaluation_mode(self), torch.no_grad():
             yield
+
+    def open_loader(self) -> RolloutLoader | None:
+        """During a fit, the loader whose envs evaluation may have to borrow."""
+        return None
+
+    def _mask_for(self, observation: Any, given: Any) -> Any:
+        if given is not None or not self.spaces.has_action_mask:
+            return given
+        if isinstance(observation, Mapping) and MASK_KEY in observation:
+            return observation[MASK_KEY]
+        if not (torch.compiler.is_compiling() or torch.jit.is_tracing() or self._has_missed_a_mask):
+            self._has_missed_a_mask = True
+            warnings.warn(
+                "This model was trained with action masks, but was asked to act without an "
+                "action_mask, so it may choose a forbidden action. Pass action_mask=... too.",
+                stacklevel=3,
+            )
+        return None
 
     def _is_batch(self, observation: Any) -> bool:
         part = self.spaces.observation.parts[0]

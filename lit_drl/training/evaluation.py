@@ -1,17 +1,21 @@
 """Playing whole episodes, apart from training."""
 
-from dataclasses import dataclass
+import math
+from contextlib import closing
+from dataclasses import dataclass, field
 from statistics import fmean, pstdev
 
 import numpy as np
 import torch
 
 from lit_drl import checks
-from lit_drl.envs.factory import describe, open_simulator
-from lit_drl.envs.simulator import Episode
+from lit_drl.envs.answers import SUCCESS
+from lit_drl.envs.simulator import Episode, Simulator
 from lit_drl.envs.source import Env, EnvSource
-from lit_drl.errors import ConfigError
 from lit_drl.training.acting import Agent
+from lit_drl.training.env_arguments import require_spaces
+from lit_drl.training.evaluation_envs import EvaluationEnvs
+from lit_drl.training.metrics import info_values
 
 STEPS_WITHOUT_A_TIME_LIMIT = 10_000
 MOST_ENVS = 10
@@ -23,6 +27,8 @@ class Evaluation:
 
     returns: list[float]
     lengths: list[int]
+    success_rate: float | None = None  # if the env gives `is_success`
+    info: dict[str, list[float]] = field(default_factory=dict)  # each episode's `info_keys`
 
     @property
     def mean(self) -> float:
@@ -51,50 +57,70 @@ def evaluate(
         deterministic: Take the greedy action, or explore as in training.
         max_steps: Cuts off an episode. Default: the model's `eval_max_steps`, or the env's time
             limit, or 10,000.
-        env: Play in this env, just as given, instead of the model's own.
+        env: Play in this env, just as given, instead of the one that the model validates in.
     """
     checks.count("episodes", episodes)
     checks.count("seed", seed, 0)
     cap = model.eval_max_steps if max_steps is None else checks.count("max_steps", max_steps)
-    source = model.source if env is None else EnvSource(env)
-    if env is not None and (spaces := describe(source)) != model.spaces:
-        raise ConfigError(f"{source.name} has {spaces}, but the model has {model.spaces}.")
+    source = model.eval_source
+    if env is not None:
+        source = EnvSource(env, info_keys=source.info_keys, alone=True)
+        require_spaces(source, model.spaces)
     rng = None if deterministic else np.random.default_rng([seed, 1])
-    played = play_episodes(model, source, int(episodes), [int(seed)], cap, rng)
-    return Evaluation([episode.score for episode in played], [episode.length for episode in played])
+    with closing(envs_for(model, source, int(episodes), [int(seed)])) as envs:
+        played = play_episodes(model, envs, int(episodes), [int(seed)], cap, rng)
+    info = info_values(played)
+    successes = info.pop(SUCCESS, None)
+    return Evaluation(
+        [episode.score for episode in played],
+        [episode.length for episode in played],
+        None if successes is None else sum(successes) / len(played),
+        info,
+    )
+
+
+def envs_for(model: Agent, source: EnvSource, episodes: int, seed: list[int]) -> EvaluationEnvs:
+    rounds = math.ceil(episodes / MOST_ENVS)
+    return EvaluationEnvs(source, model.spaces, math.ceil(episodes / rounds), seed)
 
 
 def play_episodes(
     model: Agent,
-    source: EnvSource,
+    envs: EvaluationEnvs,
     episodes: int,
     seed: list[int],
     max_steps: int | None,
     rng: np.random.Generator | None = None,
 ) -> list[Episode]:
     """In rounds of one episode an env: taking whichever end first would favour short ones."""
-    if not episodes:
-        return []
-    rounds = -(-episodes // MOST_ENVS)
-    num_envs = -(-episodes // rounds)
     played: list[Episode] = []
-    with open_simulator(source, model.spaces, num_envs, seed) as simulator, model.evaluating():
-        for round_index in range(rounds):
-            if round_index:
+    with envs.started(seed, model.open_loader()) as simulator, model.evaluating():
+        limit = max_steps or simulator.time_limit or STEPS_WITHOUT_A_TIME_LIMIT
+        while len(played) < episodes:
+            # A lone env, which may be a robot, has just been reset unless it was cut off.
+            if played and (simulator.num_envs > 1 or simulator.lengths.any()):
                 simulator.restart()
-            scores, lengths = np.zeros(num_envs), np.zeros(num_envs, dtype=int)
-            playing = np.arange(num_envs) < episodes - len(played)
-            for _ in range(max_steps or simulator.time_limit or STEPS_WITHOUT_A_TIME_LIMIT):
-                observation, mask = (
-                    None if array is None else torch.from_numpy(array).to(model.device)
-                    for array in (simulator.observation, simulator.action_mask)
-                )
-                assert observation is not None
-                step = simulator.step(model.choose_action(observation, mask, rng).numpy(force=True))
-                scores += playing * step.score
-                lengths += playing
-                playing &= ~step.restarted
-                if not playing.any():
-                    break
-            played += map(Episode, scores.tolist(), lengths.tolist())
-    return played[:episodes]
+            played += _play_round(model, simulator, episodes - len(played), limit, rng)
+    return played
+
+
+def _play_round(
+    model: Agent, simulator: Simulator, wanted: int, limit: int, rng: np.random.Generator | None
+) -> list[Episode]:
+    """Every env starts an episode here, and what it plays after that one does not count."""
+    playing = np.arange(simulator.num_envs) < wanted
+    episodes: dict[int, Episode] = {}
+    for _ in range(limit):
+        observation = torch.from_numpy(simulator.observation).to(model.device)
+        allowed = simulator.action_mask
+        mask = None if allowed is None else torch.from_numpy(allowed).to(model.device)
+        simulator.finished = []
+        step = simulator.step(model.choose_action(observation, mask, rng).numpy(force=True))
+        ended = zip(step.restarted.nonzero()[0].tolist(), simulator.finished, strict=True)
+        episodes |= {env: episode for env, episode in ended if playing[env]}
+        playing &= ~step.restarted
+        if not playing.any():
+            break
+    else:
+        episodes |= simulator.episodes_so_far(playing)
+    return [episodes[env] for env in sorted(episodes)]

@@ -54,6 +54,8 @@ class Experience:
             elif self.loader.is_mid_rollout:
                 reason = "training was stopped, or saved, in the middle of a rollout"
             restored = self.loader.open() and not self._has_other_envs
+            if not self.loader.simulator.is_restorable:
+                reason = "this kind of vector env cannot reset one env with a seed"
             if not all(agent.ranks.gather(restored)):
                 rank_zero_warn(
                     f"The episodes in progress of {self.loader.simulator.source.name} cannot be "

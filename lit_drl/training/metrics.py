@@ -3,13 +3,14 @@
 import math
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lit_drl.envs.answers import SUCCESS
 from lit_drl.envs.simulator import Episode
 
 RECENT_EPISODES = 20
@@ -26,6 +27,7 @@ class Metrics:
         self._diagnostics: defaultdict[str, list[Tensor | float]] = defaultdict(list)
         self._clock = time.perf_counter()
         self._unreported_seconds = 0.0
+        self.has_successes = False
 
     def record(self, name: str, value: Tensor | float) -> None:
         # A tensor stays one until the summary, so that a GPU is not made to wait.
@@ -44,7 +46,9 @@ class Metrics:
         summary = {name: _mean(values) for name, values in self._diagnostics.items()}
         self._diagnostics.clear()
         if episodes := list(finished):
-            scores, lengths = zip(*episodes, strict=True)
+            scores, lengths, _ = zip(*episodes, strict=True)
+            self.has_successes |= any(SUCCESS in episode.info for episode in episodes)
+            summary |= info_means("train", episodes, self.has_successes)
             if max(scores) > self.best_score:
                 self.best_score = max(scores)
                 self.best_episode = self.episodes + scores.index(self.best_score) + 1
@@ -76,6 +80,7 @@ class Metrics:
             "seconds": self.seconds,
             "unreported_seconds": self._unreported_seconds,
             "timesteps": self.timesteps,
+            "has_successes": self.has_successes,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -83,7 +88,26 @@ class Metrics:
         self.best_score, self.best_episode = state["best_score"], state["best_episode"]
         self.recent_scores = deque(state["recent_scores"], maxlen=RECENT_EPISODES)
         self.seconds, self._unreported_seconds = state["seconds"], state["unreported_seconds"]
-        self.timesteps = state["timesteps"]
+        self.timesteps, self.has_successes = state["timesteps"], state["has_successes"]
+
+
+def info_values(episodes: Sequence[Episode]) -> dict[str, list[float]]:
+    """For each key, the values of the episodes that gave it."""
+    values = defaultdict(list)
+    for episode in episodes:
+        for key, value in episode.info.items():
+            values[key].append(value)
+    return dict(values)
+
+
+def info_means(prefix: str, episodes: Sequence[Episode], has_successes: bool) -> dict[str, float]:
+    """Many an env gives `is_success` only when it is true, so its absence is a failure."""
+    values = info_values(episodes)
+    successes = values.pop(SUCCESS, [])
+    means = {f"{prefix}/info/{key}": fmean(each) for key, each in values.items()}
+    if successes or has_successes:
+        means[f"{prefix}/success_rate"] = sum(successes) / len(episodes)
+    return means
 
 
 def _mean(values: list[Any]) -> float:

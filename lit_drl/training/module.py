@@ -17,13 +17,15 @@ from torch import Tensor
 
 from lit_drl import checks
 from lit_drl.checkpoints import resume
+from lit_drl.checkpoints.arguments import Missing, accepted_arguments
 from lit_drl.checkpoints.format import KEY, Checkpoint, Part
 from lit_drl.data.rollouts import RolloutLoader
 from lit_drl.envs.factory import describe, make_simulator
+from lit_drl.envs.handle import TrainingEnvs
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env, EnvSource, Wrapper
 from lit_drl.functional.schedules import Schedule, Scheduled
-from lit_drl.training import lifecycle
+from lit_drl.training import env_arguments, lifecycle
 from lit_drl.training.budget import Budget
 from lit_drl.training.experience import Experience
 from lit_drl.training.metrics import Metrics
@@ -50,16 +52,19 @@ class Algorithm(StoredAgent):
     """One batch is one iteration: a rollout, and every update that follows it.
 
     Args:
-        env: A Gymnasium id, "module:Id", or a callable that returns a new env.
+        env: A Gymnasium id, "module:Id", an env, a vector env, or a callable that makes either.
         env_kwargs: Passed to the env. For an Atari id: its preprocessing options.
         wrappers: Gymnasium wrappers, each a name, a class_path with init_args, or a callable.
         subprocess_envs: Step each env in a process of its own.
-        num_envs: Envs stepped together, on each rank.
+        num_envs: Envs stepped together, on each rank. A vector env has its own number.
+        info_keys: Log these values from the info of each episode's last step.
         total_timesteps: The budget, summed over envs and ranks.
         timesteps_per_epoch: Between validations and checkpoints. Default: budget / 20.
         gamma: The discount factor.
         lr: The learning rate, or a schedule.
         seed: Decides the weights, the envs and every draw. Default: drawn from torch.
+        eval_env: Where validation and testing play. Default: as in training.
+        eval_env_kwargs: Passed to eval_env. Without one, they update env_kwargs.
         eval_episodes: Greedy episodes in each validation. 0 turns validation off.
         eval_max_steps: Cuts off an evaluation episode. Default: the env's limit, or 10,000.
         eval_from_return: Skip validation until a training episode scores this, or the budget ends.
@@ -77,11 +82,14 @@ class Algorithm(StoredAgent):
         wrappers: Sequence[Wrapper] | None = None,
         subprocess_envs: bool = False,
         num_envs: int = 1,
+        info_keys: Sequence[str] | None = None,
         total_timesteps: int = 100_000,
         timesteps_per_epoch: int | None = None,
         gamma: float = 0.99,
         lr: Scheduled = 1e-3,
         seed: int | None = None,
+        eval_env: Env | None = None,
+        eval_env_kwargs: dict[str, Any] | None = None,
         eval_episodes: int = 10,
         eval_max_steps: int | None = None,
         eval_from_return: float | None = None,
@@ -94,7 +102,6 @@ class Algorithm(StoredAgent):
             self.run_record = {}  # the command line's config and MLflow run
             self.ranks, self.metrics, self.experience = Ranks(), Metrics(), Experience()
             self._set_seed(int(torch.randint(2**31, ())) if seed is None else seed)
-        self.num_envs = checks.count("num_envs", num_envs)
         self._budget = Budget(total_timesteps, timesteps_per_epoch)
         self.gamma = checks.number("gamma", gamma, 0, 1)
         self.lr = self.schedule("lr", lr)
@@ -108,12 +115,27 @@ class Algorithm(StoredAgent):
             else checks.number("eval_from_return", eval_from_return)
         )
         self._validation = Validation()
-        self.source = EnvSource(
-            env, env_kwargs or {}, wrappers or (), checks.flag("subprocess_envs", subprocess_envs)
-        )
+        subprocesses = checks.flag("subprocess_envs", subprocess_envs)
+        source = EnvSource(env, env_kwargs or {}, wrappers or (), subprocesses, info_keys or ())
+        self._take_env(source, checks.count("num_envs", num_envs))
+        self.eval_source = env_arguments.for_evaluation(self.source, eval_env, eval_env_kwargs)
+        if self.eval_source is not self.source and self._may_make(self.eval_source):
+            env_arguments.require_spaces(self.eval_source, self.spaces)
+        self.settle_arguments()
+
+    def _take_env(self, source: EnvSource, asked_for: int) -> None:
+        is_built_again = "source" in vars(self)
+        self.source, self.num_envs = env_arguments.for_training(source, asked_for)
         self.is_loaded = STORED_SPACES.get() is not None
         self.spaces = STORED_SPACES.get() or describe(self.source)
-        self.settle_arguments()
+        if self._may_make(source) or (is_built_again and not isinstance(source.env, Missing)):
+            was_chosen = asked_for != accepted_arguments(type(self)).get("num_envs")
+            self.num_envs = env_arguments.size_of_vector(self.source, self.num_envs, was_chosen)
+        if self.num_envs != asked_for:
+            self.settle_arguments(num_envs=self.num_envs)
+
+    def _may_make(self, source: EnvSource) -> bool:
+        return not (self.is_loaded or isinstance(source.env, Missing))
 
     # What an algorithm provides, besides `choose_action`
 
@@ -155,6 +177,7 @@ class Algorithm(StoredAgent):
 
     def after_fit(self) -> None:
         """Also after an exception, and after the Trainer's other methods."""
+        self._validation.close()
         self.experience.close()
 
     # What an algorithm may use
@@ -215,6 +238,16 @@ class Algorithm(StoredAgent):
     def loader(self) -> RolloutLoader:
         assert self.experience.loader is not None, "There is no loader before the first fit."
         return self.experience.loader
+
+    def open_loader(self) -> RolloutLoader | None:
+        loader = self.experience.loader
+        return loader if loader is not None and loader.simulator.is_open else None
+
+    @property
+    def envs(self) -> TrainingEnvs:
+        """This rank's training envs, with `get_attr`, `set_attr` and `call`."""
+        loader = self.open_loader()
+        return TrainingEnvs(None if loader is None else loader.simulator)
 
     @contextmanager
     def acting(self) -> Iterator[None]:
@@ -307,8 +340,10 @@ class Algorithm(StoredAgent):
         self._evaluate("test", Stream.TEST_ENVS)
 
     def _evaluate(self, prefix: str, stream: Stream) -> None:
-        seed = [*self._stream(stream), self.timesteps]
-        results = self._validation.play(self, self.eval_episodes, self.ranks, seed, prefix)
+        episodes, has_successes = self.eval_episodes, self.metrics.has_successes
+        results = self._validation.play(
+            self, episodes, self.ranks, self._stream(stream), prefix, has_successes
+        )
         is_fit = self.trainer.state.fn == "fit"
         # The ranks already agree. Without sync_dist, Lightning would warn that they may not.
         self.log_dict(results, logger=False if is_fit else None, sync_dist=True)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -33,6 +34,7 @@ from lit_drl.checkpoints.format import (
     upgrade,
 )
 from lit_drl.errors import CheckpointError
+from lit_drl.networks.inputs import Inputs
 from lit_drl.networks.structure import outline
 from lit_drl.spaces.description import Spaces
 from lit_drl.training.acting import Agent
@@ -125,7 +127,7 @@ class StoredAgent(Agent):
             resume.check_algorithm(checkpoint, cls)
         arguments = stored_arguments(checkpoint.get("hyper_parameters", {}), overrides)
         spaces = Spaces.from_plain(checkpoint[KEY]["spaces"])
-        with _taking_spaces(None if overrides.keys() & ENV_ARGUMENTS else spaces):
+        with taking_spaces(None if overrides.keys() & ENV_ARGUMENTS else spaces):
             module = cls(**arguments)
         strict = module.strict_loading if strict is None else strict
         module.configure_model()
@@ -145,12 +147,7 @@ class StoredAgent(Agent):
         is_resume = trainer is not None and trainer.state.fn == "fit"
         if trainer is not None:
             self._inherit_arguments(stored)
-        spaces = Spaces.from_plain(checkpoint[KEY]["spaces"])
-        if spaces != self.spaces:
-            raise CheckpointError(
-                f"The checkpoint has {spaces}, but {self.source.name} has {self.spaces}, or other "
-                "bounds. Use the env that it was trained on."
-            )
+        self._take_up_spaces(Spaces.from_plain(checkpoint[KEY]["spaces"]))
         self.align_networks()
         changes = changed_arguments(stored, self.hparams)
         resume.check_network(checkpoint, self.state_dict(), changes, strict)
@@ -158,6 +155,23 @@ class StoredAgent(Agent):
             self._require_code_again(stored)
             self.resume_from(checkpoint, changes)
         self.metrics.load_state_dict(checkpoint[KEY]["metrics"])
+
+    def _take_up_spaces(self, stored: Spaces) -> None:
+        """The weights go with the env as it was read when they were trained."""
+        if not stored.suits(self.spaces):
+            raise CheckpointError(
+                f"The checkpoint has {stored}, but {self.source.name} has {self.spaces}, or other "
+                "bounds. Use the env that it was trained on."
+            )
+        if self.spaces.has_action_mask and not stored.has_action_mask:
+            rank_zero_warn(
+                f"The checkpoint was trained without the action mask of {self.source.name}, and "
+                "goes on without it. Train a new model to have the mask obeyed."
+            )
+        self.spaces = replace(stored, mask_source=self.spaces.mask_source)
+        for layer in self.modules():
+            if isinstance(layer, Inputs):
+                layer.scale_as(stored.observation)
 
     def _inherit_arguments(self, stored: dict[str, Any]) -> None:
         """Arguments left at their defaults take the checkpoint's values: defaults may change."""
@@ -167,7 +181,7 @@ class StoredAgent(Agent):
             asked |= inherited.keys()
             arguments.inherited |= inherited
             before, as_built = dict(self.named_children()), dict(self._as_built)
-            with _taking_spaces(None if inherited.keys() & ENV_ARGUMENTS else self.spaces):
+            with taking_spaces(None if inherited.keys() & ENV_ARGUMENTS else self.spaces):
                 type(self).__init__(self, **arguments.given | arguments.inherited)
             self._keep_networks(before, as_built, list(inherited))
 
@@ -196,7 +210,7 @@ class StoredAgent(Agent):
 
 
 @contextmanager
-def _taking_spaces(spaces: Spaces | None) -> Iterator[None]:
+def taking_spaces(spaces: Spaces | None) -> Iterator[None]:
     token = STORED_SPACES.set(spaces)
     try:
         yield

@@ -44,7 +44,7 @@ def example_inputs(spaces: Spaces) -> dict[str, Tensor]:
         part.name or "observation": _first_values(part).repeat(2, *[1] * len(part.shape))
         for part in spaces.observation.parts
     }
-    if spaces.has_action_mask:
+    if _takes_a_mask(spaces):
         name = "action_mask" if "action_mask" not in examples else "mask"
         examples[name] = torch.ones(2, sum(spaces.action.sizes), dtype=torch.bool)
     return examples
@@ -58,7 +58,11 @@ def forward_arguments(
     for part, values in zip(spaces.observation.parts, inputs, strict=False):
         *parents, key = None, *part.path
         reduce(lambda node, step: node.setdefault(step, {}), parents, root)[key] = leaf(values)
-    return (root[None], leaf(inputs[-1])) if spaces.has_action_mask else (root[None],)
+    return (root[None], leaf(inputs[-1])) if _takes_a_mask(spaces) else (root[None],)
+
+
+def _takes_a_mask(spaces: Spaces) -> bool:
+    return spaces.has_action_mask and not spaces.mask_is_observed
 
 
 def _first_values(part: Part) -> Tensor:

@@ -1,24 +1,50 @@
 """Validation and testing: greedy episodes, shared out among the ranks."""
 
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from lit_drl.training.acting import Agent
-from lit_drl.training.evaluation import play_episodes
+from lit_drl.training.evaluation import envs_for, play_episodes
+from lit_drl.training.evaluation_envs import EvaluationEnvs
+from lit_drl.training.metrics import info_means
 from lit_drl.training.ranks import Ranks
 
 EPISODES_WHEN_OFF = 10  # validate() or test() was called by name, though a fit would play none
 
 
 class Validation:
+    """Keeps its envs until `close`."""
+
+    def __init__(self) -> None:
+        self._envs: EvaluationEnvs | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Validation, ()  # a copy of the module leaves the envs behind
+
     def play(
-        self, agent: Agent, episodes: int, ranks: Ranks, seed: list[int], prefix: str
+        self,
+        agent: Agent,
+        episodes: int,
+        ranks: Ranks,
+        stream: list[int],
+        prefix: str,
+        has_successes: bool,
     ) -> dict[str, float]:
-        own_share = len(range(ranks.index, episodes or EPISODES_WHEN_OFF, ranks.size))
-        own = play_episodes(agent, agent.source, own_share, seed, agent.eval_max_steps)
-        scores, lengths = zip(*chain(*ranks.gather(own)), strict=True)
-        return {
-            f"{prefix}/return": float(np.mean(scores)),
-            f"{prefix}/episode_length": float(np.mean(lengths)),
+        own = []
+        if own_share := len(range(ranks.index, episodes or EPISODES_WHEN_OFF, ranks.size)):
+            # From a seed without the timestep, so that a resume makes the same envs.
+            self._envs = self._envs or envs_for(agent, agent.eval_source, own_share, stream)
+            seed = [*stream, agent.timesteps]
+            own = play_episodes(agent, self._envs, own_share, seed, agent.eval_max_steps)
+        played = list(chain(*ranks.gather(own)))
+        return info_means(prefix, played, has_successes) | {
+            f"{prefix}/return": float(np.mean([episode.score for episode in played])),
+            f"{prefix}/episode_length": float(np.mean([episode.length for episode in played])),
         }
+
+    def close(self) -> None:
+        if self._envs is not None:
+            self._envs.close()
+        self._envs = None

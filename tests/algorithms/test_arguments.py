@@ -8,7 +8,12 @@ from tests.helpers import fit, small
 REFUSALS = [
     ("DQN", {"env": "Cartpol-v1"}, "no env 'Cartpol-v1'. Did you mean 'CartPole-v1'"),
     ("DQN", {"env": "nowhere:Env-v0"}, "no module 'nowhere'"),
-    ("DQN", {"env": gym.make("CartPole-v1")}, "id or a callable"),
+    ("DQN", {"env": 3}, "must be an id, a Gymnasium env or vector env, or a callable"),
+    ("DQN", {"env": gym.make("CartPole-v1"), "env_kwargs": {"a": 1}}, "takes no env_kwargs"),
+    ("DQN", {"info_keys": "cost"}, "info_keys must be a list"),
+    ("DQN", {"eval_env_kwargs": 3}, "eval_env_kwargs must hold keys and values"),
+    ("DQN", {"eval_env": "Nowhere-v0"}, "no env 'Nowhere-v0'"),
+    ("DQN", {"env": "ALE/Pong-v5", "info_keys": ["lives"]}, "Leave info_keys out"),
     ("DQN", {"env": lambda: 3}, "must return a Gymnasium env"),
     ("DQN", {"env_kwargs": {"colour": 1}}, "colour"),
     ("DQN", {"wrappers": ["FlatenObservation"]}, "Did you mean 'FlattenObservation'"),

@@ -131,6 +131,20 @@ def test_what_is_out_of_bounds_or_undeclared_gets_one_warning(space, given, mess
     assert len({str(warning.message) for warning in caught}) == 1
 
 
+@pytest.mark.filterwarnings("error::lit_drl.envs.faults.EnvWarning")
+def test_gymnasiums_own_envs_may_leave_their_bounds_until_a_wrapper_has_a_hand_in_it():
+    with opened("MountainCar-v0") as simulator:
+        simulator.set_attr("max_speed", 9)
+        simulator.set_attr("force", 1)
+        assert np.abs(seen(play(simulator, 5))[..., 1]).max() > 0.07
+    shift = partial(gym.wrappers.TransformObservation, func=np.exp, observation_space=None)
+    with (
+        pytest.warns(EnvWarning, match="Widen the space"),
+        opened("MountainCar-v0", wrappers=[shift]) as simulator,
+    ):
+        play(simulator, 1)
+
+
 def test_a_space_that_nothing_takes_is_named_by_its_key():
     with pytest.raises(ConfigError, match=r"under the key 'mission'.*FilterObservation"):
         describe(EnvSource(partial(TenSteps, Dict(mission=Text(5)))))

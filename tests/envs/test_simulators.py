@@ -75,7 +75,7 @@ def test_atari_scores_are_raw_and_whole_games_while_rewards_are_clipped_and_live
             steps += play(simulator, 1, seed=len(steps))
     assert sum(step.terminated[0] for step in steps) == 3
     assert max(step.reward[0] for step in steps) == 1 < max(step.score[0] for step in steps)
-    assert simulator.finished == [(sum(step.score[0] for step in steps), len(steps))]
+    assert simulator.finished == [(sum(step.score[0] for step in steps), len(steps), {})]
 
 
 @pytest.mark.parametrize(

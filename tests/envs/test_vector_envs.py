@@ -182,6 +182,11 @@ def test_a_vector_env_that_resets_otherwise_than_it_says_is_stopped():
 def test_vector_envs_that_cannot_work_are_refused():
     with pytest.raises(ConfigError, match="Leave subprocess_envs out"):
         opened(VectorCounter, subprocesses=True)
+    with pytest.raises(ConfigError, match="leave out DictInfoToList"):
+        opened(gym.make_vec("CartPole-v1", 2), wrappers=["DictInfoToList"])
+    only_one = AsyncVectorEnv([Counter])
+    with pytest.raises(ConfigError, match="Make a new one on each call"):
+        opened(lambda: only_one)
     with pytest.raises(ConfigError, match="shared_memory=True"):
         opened(lambda: AsyncVectorEnv([Counter], shared_memory=False))
 

@@ -9,8 +9,10 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 
 import lit_drl
 from lit_drl.cli.main import main
+from lit_drl.export.onnx_file import export_onnx
+from lit_drl.export.pyfunc import Policy
 from tests.helpers import fit, small
-from tests.tiny_envs import AnySpaces, Masked
+from tests.tiny_envs import AnySpaces, Masked, MaskedInObservation
 
 NESTED = Dict(
     image=Box(0, 255, (4, 9, 9), np.uint8), rest=Tuple([Discrete(3, start=2), Box(5, 9, (2,))])
@@ -50,6 +52,18 @@ def test_onnxruntime_picks_the_same_actions_at_any_batch_size(name, env, argumen
         expected = [model.act(o, **info) for o, info in zip(observations, infos, strict=True)]
         np.testing.assert_allclose(session.run(None, feed)[0], expected, atol=1e-4)
     assert len(np.unique(expected)) > 1
+
+
+@pytest.mark.filterwarnings("error:.*without an action_mask")
+def test_a_mask_in_the_observation_holds_in_every_export():
+    model = small("PPO", MaskedInObservation)
+    batch = {"observation": np.zeros((4, 1), np.float32), "action_mask": np.eye(4, dtype=np.uint8)}
+    assert export_onnx(model, "policy.onnx") == ["observation", "action_mask"]
+    model.to_onnx("own.onnx", verbose=False)
+    for path in ("policy.onnx", "own.onnx"):
+        assert onnxruntime.InferenceSession(path).run(None, batch)[0].tolist() == [5, 6, 7, 8]
+    assert Policy(model).predict(batch).tolist() == [5, 6, 7, 8]
+    assert Policy(small("PPO", Masked)).predict(batch).tolist() == [5, 6, 7, 8]
 
 
 def test_a_logged_policy_is_served_by_pyfunc(mlflow_client, monkeypatch):

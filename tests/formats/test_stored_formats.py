@@ -9,8 +9,10 @@ import pytest
 import lit_drl
 from lit_drl.cli.main import main
 from tests.helpers import fit
+from tests.tiny_envs import Codes, LenientGame
 
 V1 = Path(__file__).parent / "v1"
+V1_ENVS = V1.with_name("v1-envs")
 VALUES = json.loads((V1 / "values.json").read_text())
 
 
@@ -28,6 +30,33 @@ def test_a_version_1_checkpoint_resumes(name):
     model = fit(type(saved)(**saved.hparams | {"total_timesteps": 512}), V1 / f"{name}.ckpt")
     assert (saved.timesteps, model.timesteps) == (256, 512)
     assert model.updates >= 2 * saved.updates > 0
+
+
+@pytest.mark.filterwarnings("error:.*cannot be restored", "ignore:.*without the action mask")
+@pytest.mark.parametrize(
+    ("name", "env", "method"), [("codes", Codes, "value"), ("unread-mask", LenientGame, "q_values")]
+)
+def test_a_version_1_checkpoint_goes_on_reading_its_env_as_it_did(name, env, method):
+    """It divided small codes by 255, and knew nothing of `action_masks()`."""
+    path, observation = V1_ENVS / f"{name}.ckpt", env().reset(seed=0)[0]
+    expected = json.loads((V1_ENVS / "values.json").read_text())[name]
+    saved = lit_drl.load(path)
+    resumed = fit(type(saved)(env, total_timesteps=64), path)
+    resumed.trainer.save_checkpoint("resumed.ckpt")
+    for model, stage in [
+        (saved, "saved"),
+        (lit_drl.load(path, env=env), "saved"),
+        (resumed, "resumed"),
+        (lit_drl.load("resumed.ckpt", env=env), "resumed"),
+    ]:
+        values = getattr(model, method)(observation).flatten().tolist()
+        assert values == pytest.approx(expected[stage], abs=1e-5)
+    assert lit_drl.evaluate(saved, 2, env=env) == lit_drl.evaluate(lit_drl.load(path, env=env), 2)
+
+
+def test_a_version_1_checkpoint_says_that_it_overlooks_a_mask():
+    with pytest.warns(UserWarning, match="trained without the action mask of LenientGame"):
+        lit_drl.load(V1_ENVS / "unread-mask.ckpt", env=LenientGame)
 
 
 def test_a_version_1_config_runs():

@@ -10,6 +10,7 @@ import pytest
 from werkzeug.serving import make_server
 
 import lit_drl
+from lit_drl.envs.simulator import Episode
 from lit_drl.errors import ConfigError
 from lit_drl.tracking import MLflowLogger, RunFolder, store
 from tests.helpers import exit_code, fit, free_port, in_a_process, small, start_cli, wait_until
@@ -115,8 +116,8 @@ def test_telemetry_is_off_unless_the_user_chose(monkeypatch):
 
 
 def test_last_is_the_latest_even_when_best_stays_behind(monkeypatch):
-    scores = iter([5, 9, 1])
-    monkeypatch.setattr("lit_drl.training.validation.play_episodes", lambda *_: [(next(scores), 1)])
+    played = iter([Episode(score, 1, {})] for score in (5, 9, 1))
+    monkeypatch.setattr("lit_drl.training.validation.play_episodes", lambda *_: next(played))
     fit(small("DQN", eval_episodes=1), callbacks=[RunFolder("run")], enable_checkpointing=True)
     assert [lit_drl.load(f"run/{name}.ckpt").timesteps for name in ("best", "last")] == [192, 256]
 

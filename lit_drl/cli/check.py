@@ -1,0 +1,118 @@
+"""What `lit-drl check` prints of an env."""
+
+import warnings
+from collections.abc import Iterator
+from statistics import fmean
+from textwrap import fill
+
+from torch import nn
+
+from lit_drl.algorithms import BUILT_IN, Algorithm
+from lit_drl.checkpoints.arguments import accepted_arguments
+from lit_drl.envs.source import EnvSource
+from lit_drl.envs.trial import Trial
+from lit_drl.errors import ConfigError
+from lit_drl.networks.encoders import Concatenate
+from lit_drl.spaces.description import Spaces
+from lit_drl.spaces.observations import Part
+from lit_drl.training.metrics import info_means
+from lit_drl.training.storing import taking_spaces
+
+_MASKS = {
+    "info": 'info["action_mask"]',
+    "method": "action_masks()",
+    "observation": 'observation["action_mask"]',
+}
+_LABEL_WIDTH, _PAGE_WIDTH = 14, 100
+
+
+def summary(source: EnvSource, trial: Trial) -> str:
+    rows = [("Env", source.name)]
+    if trial.spaces is not None:
+        rows += _spaces_and_algorithms(source, trial.spaces)
+    rows += _play(trial)
+    rows += [("Fault", fault) for fault in trial.faults] or [("Faults", "none")]
+    indent = " " * _LABEL_WIDTH
+    return "\n".join(
+        fill(
+            text,
+            _PAGE_WIDTH,
+            initial_indent=label.ljust(_LABEL_WIDTH),
+            subsequent_indent=indent,
+            break_on_hyphens=False,
+        )
+        for label, text in rows
+    )
+
+
+def _spaces_and_algorithms(source: EnvSource, spaces: Spaces) -> Iterator[tuple[str, str]]:
+    models = dict(_models_that_suit(source, spaces))
+    deep = [model for model in models.values() if hasattr(model, "architecture")]
+    encoder = deep[0].architecture.body()[0][0]  # type: ignore[operator, union-attr]
+    encoders = encoder if isinstance(encoder, Concatenate) else [encoder]
+    for part, own in zip(spaces.observation.parts, encoders, strict=True):
+        name = f"{part.name}: " if part.name else ""
+        yield "Observation", f"{name}{part.kind} {list(part.shape)}, {_treatment(part, own)}"
+    action = spaces.action
+    size = action.shape if action.kind == "continuous" else action.sizes
+    masks = f", masked by {_MASKS[spaces.mask_source]}" if spaces.has_action_mask else ""
+    yield "Actions", f"{action.kind} {list(size)}{masks}"
+    by_network: dict[str, list[str]] = {}
+    for name, model in models.items():
+        by_network.setdefault(_hidden_layers(model), []).append(name)
+    for network, names in by_network.items():
+        yield "Algorithms", f"{', '.join(names)}: {network}"
+
+
+def _models_that_suit(source: EnvSource, spaces: Spaces) -> Iterator[tuple[str, Algorithm]]:
+    """Each algorithm is asked, so that this cannot disagree with a fit."""
+    for name, cls in BUILT_IN.items():
+        # With a support of its own, C51 need not play to guess one.
+        support = {"v_min": 0, "v_max": 1} if "v_min" in accepted_arguments(cls) else {}
+        try:
+            with taking_spaces(spaces), warnings.catch_warnings(action="ignore"):
+                model = cls(source.env, seed=0, **support)  # type: ignore[arg-type]
+        except ConfigError:
+            continue
+        yield name, model
+
+
+def _treatment(part: Part, encoder: nn.Module) -> str:
+    if part.kind == "categorical":
+        return f"one-hot, {sum(part.sizes)} inputs"
+    steps = [part.dtype]
+    if part.is_bytes:
+        steps.append("divided by 255" if part.is_scaled else "small codes that are not scaled")
+    channels = [layer.out_channels for layer in encoder.modules() if isinstance(layer, nn.Conv2d)]
+    steps.append(f"into a CNN with {channels} channels" if channels else "flattened")
+    return ", ".join(steps)
+
+
+def _hidden_layers(model: Algorithm) -> str:
+    architecture = getattr(model, "architecture", None)
+    if architecture is None:
+        return "a table"
+    return f"hidden layers {list(architecture.hidden_sizes)}, {architecture.activation}"
+
+
+def _play(trial: Trial) -> Iterator[tuple[str, str]]:
+    if trial.can_be_restored is None:
+        return
+    yield "Speed", f"{trial.timesteps / trial.seconds:,.0f} timesteps a second"
+    if episodes := trial.episodes:
+        means = {
+            "/return": fmean(episode.score for episode in episodes),
+            "/length": fmean(episode.length for episode in episodes),
+        } | info_means("", episodes, has_successes=False)
+        listed = ", ".join(f"{name[1:]} {value:.4g}" for name, value in means.items())
+        yield "Random play", f"{len(episodes):,} episodes in {trial.timesteps:,} steps: {listed}"
+    else:
+        yield "Random play", f"no episode ended in {trial.timesteps:,} steps"
+    restores = "restores an episode in progress exactly"
+    cannot = (
+        "starts fresh episodes: a seed and the actions since do not decide what happens. To mend "
+        "that, draw from self.np_random, and keep nothing from one episode to the next"
+    )
+    yield "Resume", restores if trial.can_be_restored else cannot
+    if trial.why_only_one:
+        yield "Copies", f"only one can be open, so set num_envs=1. {trial.why_only_one}"

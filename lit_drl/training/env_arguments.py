@@ -1,0 +1,59 @@
+"""From a module's arguments to the envs that it trains in, and those that it is judged in."""
+
+from dataclasses import replace
+from typing import Any
+
+from lightning.pytorch.utilities import rank_zero_warn
+
+from lit_drl.envs.factory import describe
+from lit_drl.envs.faults import other_spaces
+from lit_drl.envs.source import Env, EnvSource
+from lit_drl.errors import ConfigError
+from lit_drl.spaces.description import Spaces
+
+
+def for_training(source: EnvSource, num_envs: int) -> tuple[EnvSource, int]:
+    """An instance is used alone where one env is wanted, or where a copy would differ."""
+    if not source.is_instance or source.vector_size:
+        return source, num_envs
+    if reason := source.why_not_to_copy:
+        remedy = "For several envs, pass an id, or a callable that makes one."
+        if source.subprocesses:
+            raise ConfigError(f"{source.name} cannot be copied to a worker: {reason}. {remedy}")
+        if num_envs > 1:
+            rank_zero_warn(
+                f"{source.name} is used alone, with num_envs=1 and not {num_envs}, because it "
+                f"cannot be copied faithfully: {reason}. {remedy}"
+            )
+    elif num_envs > 1 or source.subprocesses:
+        return source, num_envs
+    return replace(source, alone=True), 1
+
+
+def size_of_vector(source: EnvSource, num_envs: int, was_chosen: bool) -> int:
+    size = source.vector_size or num_envs
+    if was_chosen and size != num_envs:
+        rank_zero_warn(
+            f"{source.name} is a vector of {size} envs, so num_envs is {size} and not {num_envs}."
+        )
+    return size
+
+
+def for_evaluation(training: EnvSource, env: Env | None, kwargs: Any) -> EnvSource:
+    """The training source itself, if nothing else is asked for."""
+    if not isinstance(kwargs, dict | None):
+        raise ConfigError(f"eval_env_kwargs must hold keys and values, not {kwargs!r}.")
+    if env is None or (training.is_instance and env is training.env):
+        return replace(training, kwargs=training.kwargs | kwargs) if kwargs else training
+    if kwargs is None:  # a callable may have its own arguments bound, which these would override
+        kwargs = training.kwargs if isinstance(env, str) else {}
+    # An instance may be a robot, and one env gives the same results as ten copies.
+    source = EnvSource(env, kwargs, training.wrappers, info_keys=training.info_keys, alone=True)
+    takes_workers = isinstance(env, str) and isinstance(training.env, str)
+    return replace(source, subprocesses=training.subprocesses and takes_workers)
+
+
+def require_spaces(source: EnvSource, spaces: Spaces) -> None:
+    own = describe(source, looks_for_codes=False)
+    if not spaces.suits(own):
+        raise other_spaces(source.name, own, spaces)
