@@ -120,5 +120,5 @@ def _merge_model(model: Config, changes: Any) -> None:
         model["class_path"] = changes.pop("class_path")
     arguments = model.setdefault("init_args", {})
     for name, value in ((changes.pop("init_args", None) or {}) | changes).items():
-        merges = name == "env_kwargs" and isinstance(value, dict)
+        merges = name in ("env_kwargs", "eval_env_kwargs") and isinstance(value, dict)
         arguments[name] = _updated(arguments.get(name), value) if merges else value

@@ -23,6 +23,8 @@ class ReplayLoader(RolloutLoader):
     The batch is empty until `learning_starts` transitions are stored.
     """
 
+    steps_ahead = 64
+
     def __init__(
         self,
         simulator: Simulator,

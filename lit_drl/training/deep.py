@@ -15,6 +15,7 @@ from lit_drl import checks
 from lit_drl.checkpoints import resume
 from lit_drl.checkpoints.format import Checkpoint, Part, load_parts
 from lit_drl.envs.factory import open_simulator
+from lit_drl.envs.faults import warn_of_flattened_frames
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.networks.encoders import choose_architecture
@@ -77,6 +78,8 @@ class DeepAlgorithm(Algorithm):
             raise ConfigError(
                 f"normalize_observations is for vectors, but {self.source.name} has {self.spaces}."
             )
+        if not (self.has_own_encoder or self.is_loaded):
+            warn_of_flattened_frames(self.source.name, self.spaces.observation)
         self._optimizer_choice = OptimizerChoice(optimizer, optimizer_kwargs or {})
         if compile not in (True, False, "auto"):
             raise ConfigError(f"compile must be true, false or 'auto', not {compile!r}.")
@@ -112,7 +115,7 @@ class DeepAlgorithm(Algorithm):
             yield
         if self.architecture.inputs().has_background and not self.is_loaded:
             with open_simulator(self.source, self.spaces, 1, [0]) as simulator:
-                first_observation = torch.from_numpy(simulator.observation)
+                first_observation = torch.from_numpy(simulator.observation[:1])
             for module in self.modules():
                 if isinstance(module, Inputs):
                     module.set_background(first_observation)

@@ -24,16 +24,21 @@ def likely_return_range(source: EnvSource, spaces: Spaces, gamma: float) -> tupl
         return PAPER_RANGE
     rng, steps = np.random.default_rng(0), []
     with open_simulator(source, spaces, 1, [0]) as simulator:
+        envs = simulator.num_envs  # a vector env has its own number
         for _ in range(RANDOM_STEPS):
             mask = None if simulator.action_mask is None else torch.tensor(simulator.action_mask)
-            steps.append(simulator.step(random_action(1, spaces.action.sizes[0], mask, rng)))
-    reward = np.concatenate([step.reward for step in steps])
-    done = np.concatenate([step.done for step in steps])
+            steps.append(simulator.step(random_action(envs, spaces.action.sizes[0], mask, rng)))
+    is_real = np.stack([np.ones(envs, bool) if s.idle is None else ~s.idle for s in steps], 1)
+    reward, done, terminated = (
+        np.stack([getattr(step, name) for step in steps], 1)[is_real]
+        for name in ("reward", "done", "terminated")
+    )
+    done[is_real.sum(1).cumsum() - 1] = True  # no return runs on into the next env's steps
     if not reward.any():
         return PAPER_RANGE
     # A time limit is bootstrapped through, so it does not bound the return.
     horizon = 1 / (1 - gamma) if gamma < 1 else RANDOM_STEPS
-    if done.all() and all(step.terminated[0] for step in steps):
+    if terminated.all():
         horizon = 1
     # A good policy may keep up the usual reward for ever, or do twice as well as chance did.
     largest_return = np.abs(gae(reward, done, gamma, 1.0)).max().item()

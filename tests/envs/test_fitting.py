@@ -178,6 +178,14 @@ def test_ppo_learns_in_a_vectorised_cartpole(env):
     assert lit_drl.evaluate(model, env="CartPole-v1").mean > 100  # chance has 22
 
 
+def test_a_vector_env_decides_num_envs_and_c51_finds_its_support_in_one():
+    model = lit_drl.C51(gym.make_vec("CartPole-v1", 3))
+    assert model.num_envs == 3
+    assert (model.hparams["v_min"], model.hparams["v_max"]) == (0, 100)
+    with pytest.warns(UserWarning, match="vector of 3 envs, so num_envs is 3 and not 2"):
+        assert small("PPO", VectorCounter).hparams["num_envs"] == 3
+
+
 def test_what_a_resume_with_a_vector_env_covers():
     def in_sync():
         return small("DQN", gym.make_vec("CartPole-v1", 2, "sync"), eval_episodes=2)
@@ -321,6 +329,17 @@ def test_codes_are_told_from_pictures_by_playing(shown, divisor):
     model = small("PPO", partial(TenSteps, Box(0, 255, (9, 9), np.uint8), observation=shown))
     seen = model.network.inputs(torch.full((1, 9, 9), 255, dtype=torch.uint8))
     assert seen.unique().item() == pytest.approx(255 / divisor)
+
+
+def test_a_float_frame_without_a_channel_axis_gets_a_warning_unless_it_has_an_encoder(recwarn):
+    env = partial(TenSteps, Box(0, 1, (84, 84)), observation=np.zeros((84, 84)))
+    small("PPO", env, encoder=torch.nn.Flatten())
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"If it is an image.*ReshapeObservation"):
+        small("PPO", env)
+    reshape = {"class_path": "ReshapeObservation", "init_args": {"shape": [84, 84, 1]}}
+    model = small("PPO", env, wrappers=[reshape])
+    assert any(isinstance(layer, torch.nn.Conv2d) for layer in model.modules())
 
 
 # Successes and other values
