@@ -21,7 +21,7 @@ class Case:
 
     @property
     def is_in_sbx(self) -> bool:
-        return self.env != PONG and self.algorithm in ("PPO", "DQN")
+        return self.env != PONG and self.algorithm in ("PPO", "DQN", "SAC")
 
     def compiled(self, flag: bool) -> "Case":
         return replace(self, ours=self.ours | {"compile": flag})
@@ -60,6 +60,19 @@ def _replay_case(
         peer["policy_kwargs"]["n_quantiles"] = 51
     warm_up = start + max(64, envs * steps)
     return Case(name, algorithm, env, envs, warm_up, timesteps, shared | ours, shared | peer)
+
+
+def _sac_case(env: str, width: int, batch: int, timesteps: int) -> Case:
+    shared = {"batch_size": batch, "buffer_size": 10_000, "learning_starts": 256}
+    ours = {
+        "hidden_sizes": [width, width],
+        "rollout_length": 8,
+        "updates_per_rollout": 8,
+        "lr": 3e-4,
+    }
+    peer = {"policy_kwargs": {"net_arch": [width, width]}, "train_freq": 8, "gradient_steps": 8}
+    name = f"SAC on {env.split('-')[0]}, {width}×{width}"
+    return Case(name, "SAC", env, 1, 288, timesteps, shared | ours, shared | peer)
 
 
 _PONG_PPO = Case(
@@ -150,6 +163,8 @@ CASES = {
         batch=64,
         timesteps=1600,
     ),
+    "pendulum-sac": _sac_case("Pendulum-v1", width=64, batch=100, timesteps=800),
+    "halfcheetah-sac": _sac_case("HalfCheetah-v5", width=256, batch=256, timesteps=240),
     "pong-ppo": _PONG_PPO,
     "pong-dqn": _PONG_DQN,
     "pong-ppo-bf16": replace(_PONG_PPO, name="Pong PPO, bf16", precision="bf16-mixed"),

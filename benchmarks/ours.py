@@ -6,6 +6,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -97,9 +98,21 @@ def measure(case: Case, threads: int, with_stopwatch: bool = False) -> Measureme
     ).fit(model)
     assert clock.started is not None
     seconds, timesteps = time.perf_counter() - clock.started[0], model.timesteps - clock.started[1]
-    parameters = sum(weight.numel() for weight in model.network.parameters())
+    parameters = sum(
+        weight.numel() for each in model.trained_networks() for weight in each.parameters()
+    )
     bare, warm_up = clock.stopwatch.seconds, clock.started[0] - start
     return Measurement(timesteps, seconds, peak_megabytes(), parameters, bare, warm_up)
+
+
+def seconds_in_products(case: Case) -> float:
+    """For each timestep of an eager fit, the time inside matrix products of any kind."""
+    products = {f"aten::{name}" for name in ("mm", "addmm", "bmm", "baddbmm")}
+    with torch.profiler.profile() as profile:
+        measure(replace(case.compiled(False), timesteps=64), threads=1)
+    events = [event for event in profile.key_averages() if event.key in products]
+    learning = case.warm_up + 64 - case.ours["learning_starts"] + case.ours["rollout_length"]
+    return sum(event.self_cpu_time_total for event in events) / 1e6 / learning
 
 
 def measure_recipe(name: str, threads: int, timesteps: int) -> Measurement:

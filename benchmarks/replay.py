@@ -62,11 +62,32 @@ class PongReplay:
         return totals / iterations
 
 
+def half_cheetah_megabytes() -> float:
+    """Of a million transitions, in episodes of 1,000 steps."""
+    spaces, done = describe(EnvSource("HalfCheetah-v5")), np.arange(1000) == 999
+    observations = np.ones((1000, *spaces.observation.shape), dtype=np.float32)
+    episode = {
+        "observation": observations,
+        "next_observation": observations,
+        "action": np.ones((1000, *spaces.action.shape), dtype=np.float32),
+        "reward": np.ones(1000, dtype=np.float32),
+        "terminated": done,
+        "done": done,
+    }
+    before = psutil.Process().memory_info().rss
+    storage = TransitionStorage(spaces, 1_000_000, 1, 1, n_step=1, gamma=0.99)
+    storage.allocate()
+    for first in range(0, 1_000_000, 1000):
+        storage.set(np.arange(first, first + 1000), episode)
+    return (psutil.Process().memory_info().rss - before) / 1e6
+
+
 def main() -> None:
     torch.set_num_threads(1)
+    print(f"A million transitions of HalfCheetah: {half_cheetah_megabytes():.0f} MB")
     small, large = PongReplay(100_000), PongReplay(1_000_000)
     quarters = ", ".join(f"{size:.2f}" for size in large.gigabytes)
-    print(f"A million transitions, by quarters: {quarters} GB (bound: 7.5 GB)\n")
+    print(f"A million transitions of Pong, by quarters: {quarters} GB\n")
     pairs = [(small.seconds(), large.seconds()) for _ in range(9)]
     print("| Step | µs at 100,000 | µs at 1,000,000 | Ratio (range) |\n|---|---|---|---|")
     for step, name in enumerate(

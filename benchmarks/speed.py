@@ -14,6 +14,7 @@ from lit_drl.runs.process import fastest_precision
 SBX_PYTHON = Path(__file__).parent.parent / ".venv-sbx/bin/python"
 CONTENDER = 0.8  # a thread count slower than this share of the best is not tried again
 THREAD_COUNTS = sorted({1, min(4, os.cpu_count() or 1), os.cpu_count() or 1})
+NOTES: list[str] = []
 SMALL_HEADER = """
 | Case | SB3 /s | SBX /s | Eager /s | Compiled /s | Eager over SB3 | Compiled over SB3 \
 | Compiled over SBX | Warm-up: cold, cached, SBX |
@@ -72,7 +73,7 @@ def race(entrants: list[Entrant], repeats: int) -> None:
 
 
 def compare_small(case: Case, ours: Side, peer: Side, repeats: int) -> list[str]:
-    """Ours runs on one thread, as a fit of a small MLP does by itself."""
+    """Ours runs on one thread, as a fit of an MLP does by itself."""
     eager, compiled = (enter(ours, case.compiled(flag), [1]) for flag in (False, True))
     sb3, sbx = enter(peer, case, THREAD_COUNTS), None
     if case.is_in_sbx and SBX_PYTHON.exists():
@@ -80,6 +81,9 @@ def compare_small(case: Case, ours: Side, peer: Side, repeats: int) -> list[str]
     with tempfile.TemporaryDirectory() as empty_cache:
         compiled.case = replace(compiled.case, compile_cache=empty_cache)
         race([eager, compiled, sb3, *filter(None, [sbx])], repeats)
+    if case is CASES["halfcheetah-sac"]:
+        over_products = 1 / compiled.rate / ours.call("seconds_in_products", case)
+        NOTES.append(f"Compiled {case.name}, over its matrix products alone: {over_products:.2f}×")
     cold, *cached = (run.warm_up_seconds for run in compiled.runs)
     warm_ups = [
         cold,
@@ -116,7 +120,7 @@ def rainbow_slowdown(ours: Side, repeats: int) -> str:
         / ours.call("measure_recipe", "paper-pong/rainbow", THREAD_COUNTS[-1], 96).rate
         for _ in range(repeats)
     ]
-    return f"\nThe paper's DQN over its Rainbow: {spread(ratios)}"
+    return f"The paper's DQN over its Rainbow: {spread(ratios)}"
 
 
 def main() -> None:
@@ -140,7 +144,8 @@ def main() -> None:
                 print(header)
             print(f"| {case.name} | {' | '.join(compare(case, ours, peer, repeats))} |", flush=True)
     if "rainbow" in chosen:
-        print(rainbow_slowdown(ours, repeats))
+        NOTES.append(rainbow_slowdown(ours, repeats))
+    print("", *NOTES, sep="\n")
 
 
 if __name__ == "__main__":

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from lit_drl.algorithms.qrdqn import QRDQN
     from lit_drl.algorithms.rainbow import Rainbow
     from lit_drl.algorithms.reinforce import REINFORCE
+    from lit_drl.algorithms.sac import SAC
+    from lit_drl.algorithms.td3 import TD3
+    from lit_drl.algorithms.tqc import TQC
     from lit_drl.algorithms.trpo import TRPO
     from lit_drl.algorithms.twin_dqn import TwinDQN
     from lit_drl.functional.tabular import q_value_iteration
@@ -32,6 +35,9 @@ __all__ = [
     "PPO",
     "QRDQN",
     "REINFORCE",
+    "SAC",
+    "TD3",
+    "TQC",
     "TRPO",
     "LitDRLError",
     "QLearning",

@@ -13,7 +13,9 @@ from lit_drl.cli.main import main
 ROOT = Path(__file__).parent.parent
 VALUE_BASED = ["DQN", "TwinDQN", "C51", "QRDQN", "Rainbow"]
 POLICY_GRADIENT = ["REINFORCE", "A2C", "NPG", "TRPO", "PPO"]
-DEEP = VALUE_BASED + POLICY_GRADIENT
+CONTINUOUS = ["SAC", "TD3", "TQC"]
+DEEP = VALUE_BASED + POLICY_GRADIENT + CONTINUOUS
+DISCRETE = ["QLearning", *VALUE_BASED, *POLICY_GRADIENT]
 ALL = ["QLearning", *DEEP]
 
 _REPLAY = {
@@ -27,6 +29,8 @@ _SMALL = {
     **dict.fromkeys(VALUE_BASED, _REPLAY),
     "C51": _REPLAY | {"v_min": -20, "v_max": 20, "num_atoms": 11},
     "Rainbow": _REPLAY | {"v_min": -20, "v_max": 20, "num_atoms": 11},
+    **dict.fromkeys(CONTINUOUS, _REPLAY | {"rollout_length": 4, "target_update_interval": 2}),
+    "SAC": _REPLAY | {"rollout_length": 4, "target_update_interval": 1},
     "REINFORCE": {},
     "A2C": {},
     "NPG": {"rollout_length": 16, "critic_epochs": 2, "batch_size": 16},
@@ -48,7 +52,8 @@ def small(name, env=None, **arguments):
     }
     if name == "QLearning":
         return cls(env or "Taxi-v4", **usual | arguments)
-    return cls(env or "CartPole-v1", **usual | {"hidden_sizes": [16]} | _SMALL[name] | arguments)
+    usual_env = "tests.tiny_envs:SlidingCartPole-v0" if name in CONTINUOUS else "CartPole-v1"
+    return cls(env or usual_env, **usual | {"hidden_sizes": [16]} | _SMALL[name] | arguments)
 
 
 def with_methods(base, **methods):
@@ -65,6 +70,13 @@ def fit(model, ckpt_path=None, **settings):
 def assert_same_weights(first, second):
     first, second = (x if isinstance(x, dict) else x.state_dict() for x in (first, second))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
+def actor_of(model):
+    """The part with a `body` and a `head` that chooses the actions."""
+    return (
+        model.actor if hasattr(model, "actor") else getattr(model.network, "actor", model.network)
+    )
 
 
 def weights_of(network):

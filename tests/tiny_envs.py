@@ -6,6 +6,7 @@ import random
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.classic_control import CartPoleEnv
 
 
 class Table(gym.Env):
@@ -285,3 +286,74 @@ class VectorCounter(gym.vector.VectorEnv):
 
 if "Faulty-v0" not in gym.registry:
     gym.register("Faulty-v0", Faulty)
+
+
+class SlidingCartPole(CartPoleEnv):
+    """CartPole with a force of any size."""
+
+    def __init__(self, render_mode=None):
+        super().__init__(render_mode=render_mode)
+        self.action_space = spaces.Box(-10, 10, (1,))
+
+    def step(self, action):
+        self.force_mag, self.action_space, box = float(action[0]), _PUSHES, self.action_space
+        try:
+            return super().step(1)
+        finally:
+            self.action_space = box
+
+
+_PUSHES = spaces.Discrete(2)
+if "SlidingCartPole-v0" not in gym.registry:
+    gym.register("SlidingCartPole-v0", SlidingCartPole, max_episode_steps=500)
+
+
+class BitFlip(gym.Env):
+    """Flip bits until they match the goal. Chance finds it almost never."""
+
+    def __init__(self, bits=10):
+        part, self.bits = spaces.MultiBinary(bits), bits
+        self.observation_space = spaces.Dict(achieved_goal=part, desired_goal=part)
+        self.action_space = spaces.Discrete(bits)
+
+    def compute_reward(self, achieved_goal, desired_goal, info):
+        return -(np.abs(achieved_goal - desired_goal).sum(-1) > 0).astype(float)
+
+    def compute_terminated(self, achieved_goal, desired_goal, info):
+        return bool((achieved_goal == desired_goal).all())  # wrong for a batch, as many are
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        (self.state, self.goal), self.steps = self.np_random.integers(2, size=(2, self.bits)), 0
+        return {"achieved_goal": self.state, "desired_goal": self.goal}, {}
+
+    def step(self, action):
+        self.state[action] ^= 1
+        self.steps += 1
+        goals = self.state, self.goal, {}
+        is_there = self.compute_terminated(*goals)
+        observation = {"achieved_goal": self.state, "desired_goal": self.goal}
+        is_late = self.steps == self.bits
+        return observation, self.compute_reward(*goals), is_there, is_late, {"is_success": is_there}
+
+
+class Reach(gym.Env):
+    """Steer a point in a cube to within 0.15 of a goal, in ten steps."""
+
+    point = spaces.Box(-1, 1, (3,))
+    observation_space = spaces.Dict(achieved_goal=point, desired_goal=point)
+    action_space = spaces.Box(-0.4, 0.4, (3,))
+
+    def compute_reward(self, achieved_goal, desired_goal, info):
+        return -1.0 * (np.linalg.norm(achieved_goal - desired_goal, axis=-1) > 0.15)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        (self.state, self.goal), self.steps = self.np_random.uniform(-1, 1, (2, 3)), 0
+        return {"achieved_goal": self.state, "desired_goal": self.goal}, {}
+
+    def step(self, action):
+        self.state, self.steps = (self.state + action).clip(-1, 1), self.steps + 1
+        reward = self.compute_reward(self.state, self.goal, {})
+        observation = {"achieved_goal": self.state, "desired_goal": self.goal}
+        return observation, reward, False, self.steps == 10, {"is_success": reward == 0}

@@ -10,6 +10,9 @@ from lit_drl.algorithms.q_learning import QLearning
 from lit_drl.algorithms.qrdqn import QRDQN
 from lit_drl.algorithms.rainbow import Rainbow
 from lit_drl.algorithms.reinforce import REINFORCE
+from lit_drl.algorithms.sac import SAC
+from lit_drl.algorithms.td3 import TD3
+from lit_drl.algorithms.tqc import TQC
 from lit_drl.algorithms.trpo import TRPO
 from lit_drl.algorithms.twin_dqn import TwinDQN
 from lit_drl.training.module import Algorithm
@@ -22,6 +25,9 @@ __all__ = [
     "PPO",
     "QRDQN",
     "REINFORCE",
+    "SAC",
+    "TD3",
+    "TQC",
     "TRPO",
     "ActorCritic",
     "Algorithm",
@@ -32,5 +38,10 @@ __all__ = [
 
 BUILT_IN: dict[str, type[Algorithm]] = {
     cls.__name__: cls
-    for cls in (QLearning, DQN, TwinDQN, C51, QRDQN, Rainbow, REINFORCE, A2C, NPG, TRPO, PPO)
+    for family in (
+        (QLearning, DQN, TwinDQN, C51, QRDQN, Rainbow),
+        (REINFORCE, A2C, NPG, TRPO, PPO),
+        (SAC, TD3, TQC),
+    )
+    for cls in family
 }

@@ -47,7 +47,7 @@ class A2C(ActorCritic):
         advantage = self.standardized(batch["advantage"])
         policy_loss = -(policy.log_prob(batch["action"]) * advantage).mean()
         value_loss = mse_loss(value, batch["value_target"])
-        loss = policy_loss + self.value_coef * value_loss - self.entropy_bonus(policy, scalars)
+        loss = policy_loss + self.value_coef * value_loss - self.policy_bonus(policy, scalars)
         extras = {"policy": policy.parameters, "policy_loss": policy_loss, "value_loss": value_loss}
         return loss, extras
 

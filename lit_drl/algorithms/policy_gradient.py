@@ -11,6 +11,7 @@ from lit_drl import checks
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
 from lit_drl.functional.arrays import to_numpy, to_tensor
+from lit_drl.functional.policy import squared_excess
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic
 from lit_drl.networks.distributions import Distribution, distribution
@@ -26,12 +27,15 @@ class PolicyGradient(DeepAlgorithm):
 
     Args:
         entropy_coef: The weight of the entropy bonus, or a schedule.
+        bounds_coef: For Box actions: the weight of a penalty on a mean outside the bounds.
+            Default: 1.
         normalize_advantages: Shift and scale each update's advantages to mean 0 and deviation 1.
         normalize_rewards: Divide rewards by the running deviation of the discounted return.
         orthogonal_init: Start from orthogonal weights and a near-uniform policy.
     """
 
     mlp_sizes, mlp_activation = (64, 64), "tanh"
+    _limits: Tensor
 
     def __init__(
         self,
@@ -40,6 +44,7 @@ class PolicyGradient(DeepAlgorithm):
         num_envs: int = 8,
         max_grad_norm: float | None = 0.5,
         entropy_coef: Scheduled = 0.0,
+        bounds_coef: float | None = None,
         normalize_advantages: bool = True,
         normalize_rewards: bool = False,
         orthogonal_init: bool = True,
@@ -47,6 +52,10 @@ class PolicyGradient(DeepAlgorithm):
     ) -> None:
         super().__init__(env, num_envs=num_envs, max_grad_norm=max_grad_norm, **kwargs)
         self.entropy_coef = self.schedule("entropy_coef", entropy_coef)
+        is_box = self.spaces.action.kind == "continuous"
+        checks.only_with("Box actions", is_box, bounds_coef=bounds_coef)
+        self.bounds_coef = checks.number("bounds_coef", checks.default(bounds_coef, int(is_box)), 0)
+        self.register_buffer("_limits", torch.tensor(self.spaces.action.limits), persistent=False)
         self.normalize_advantages = checks.flag("normalize_advantages", normalize_advantages)
         self.orthogonal_init = checks.flag("orthogonal_init", orthogonal_init)
         scales_rewards = checks.flag("normalize_rewards", normalize_rewards)
@@ -101,6 +110,16 @@ class PolicyGradient(DeepAlgorithm):
             return 0.0
         weight = self.entropy_coef(self.timesteps) if scalars is None else scalars["entropy_coef"]
         return weight * policy.entropy().mean()
+
+    def policy_bonus(self, policy: Distribution, scalars: Scalars | None = None) -> Tensor | float:
+        """The entropy bonus, less a penalty on means outside the actions' bounds.
+
+        Out there every sample is clipped alike, so no advantage would lead the mean back.
+        """
+        bonus = self.entropy_bonus(policy, scalars)
+        if not self.bounds_coef:
+            return bonus
+        return bonus - self.bounds_coef * squared_excess(policy.mode(), self._limits)
 
     def policy_from(self, parameters: Tensor) -> Distribution:
         return distribution(self.spaces.action, parameters)

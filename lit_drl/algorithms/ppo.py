@@ -66,7 +66,7 @@ class PPO(ActorCritic):
         advantage = self.standardized(minibatch["advantage"])
         policy_loss = -clipped_surrogate(ratio, advantage, scalars.get("clip_range"))
         value_loss = mse_loss(value, minibatch["value_target"])
-        loss = policy_loss + self.value_coef * value_loss - self.entropy_bonus(policy, scalars)
+        loss = policy_loss + self.value_coef * value_loss - self.policy_bonus(policy, scalars)
         if self.kl_coef.peak:
             loss = loss + scalars["kl_coef"] * policy.kl_from(minibatch["policy"]).mean()
         extras = {"policy": policy.parameters, "policy_loss": policy_loss, "value_loss": value_loss}

@@ -94,7 +94,7 @@ class REINFORCE(PolicyGradient):
             policy = self.network.policy(observation, action_mask)
         weighted = steps["weight"] * steps["advantage"]
         policy_loss = -(policy.log_prob(steps["action"]) * weighted).sum() / episodes
-        loss = policy_loss - self.entropy_bonus(policy, scalars) * len(observation) / episodes
+        loss = policy_loss - self.policy_bonus(policy, scalars) * len(observation) / episodes
         loss = loss + self.value_coef * extras.get("value_loss", 0.0)
         return loss, extras | {"policy": policy.parameters, "policy_loss": policy_loss}
 

@@ -91,7 +91,7 @@ class TrustRegion(ActorCritic):
 
         step = step_within(self.natural_gradient(gradient, fisher, batch), fisher, self.max_kl)
         with torch.no_grad():
-            policy_loss = self.entropy_bonus(policy) - objective
+            policy_loss = self.policy_bonus(policy) - objective
             self.record_losses({"policy": policy.parameters, "policy_loss": policy_loss})
             self.take_step(step, batch, self.ranks.mean(objective))
 
@@ -103,7 +103,7 @@ class TrustRegion(ActorCritic):
 
     def objective(self, policy: Distribution, batch: Minibatch) -> Tensor:
         ratio = (policy.log_prob(batch["action"]) - batch["log_prob"]).exp()
-        return clipped_surrogate(ratio, batch["advantage"], None) + self.entropy_bonus(policy)
+        return clipped_surrogate(ratio, batch["advantage"], None) + self.policy_bonus(policy)
 
     def move_actor(self, step: Tensor) -> None:
         weights = self.actor_parameters()

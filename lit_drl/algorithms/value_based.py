@@ -107,12 +107,21 @@ class ValueBased(ReplayAlgorithm):
         noises = self._noises(len(minibatches), (self.minibatches_per_update, 3), self.rng)
         scalars = self.scheduled("priority_beta")
         outcomes = [
-            self.step_and_follow(self.loss, minibatch, scalars, noise)
+            self._step_and_follow(minibatch, scalars, noise)
             for minibatch, noise in zip(minibatches, noises, strict=True)
         ]
         self.write_priorities(batch, outcomes)
         if self.wants_diagnostics:
             self.diagnose(batch, outcomes)
+
+    def _step_and_follow(self, *arguments: Any) -> Extras:
+        targets = self.target_networks
+        if targets.interval == 1:  # then the move is part of the update, and is compiled with it
+            return self.learner.step(self.loss, *arguments, then=targets.follow)
+        extras = self.learner.step(self.loss, *arguments)
+        if self.updates % targets.interval == 0:
+            targets.follow()
+        return extras
 
     def loss(
         self, minibatch: Minibatch, scalars: Scalars, noise: Tensor | None

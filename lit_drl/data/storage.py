@@ -38,10 +38,10 @@ class TransitionStorage(Storage):
         self.rows = self.rows_kept + frame_stack
         super().__init__(self.rows * num_envs)
         self.rows_written = 0
-        shape = spaces.observation.shape
+        shape, is_continuous = spaces.observation.shape, spaces.action.kind == "continuous"
         self.layout: dict[str, tuple[tuple[int, ...], str]] = {
             "frame": (shape[1:] if frame_stack > 1 else shape, spaces.observation.dtype),
-            "action": ((), "int64"),
+            "action": ((len(spaces.action.low),), "float32") if is_continuous else ((), "int64"),
             "reward": ((), "float32"),
             "terminated": ((), "bool"),
             "done": ((), "bool"),

@@ -16,6 +16,11 @@ def clipped_surrogate(
     return surrogate.mean()
 
 
+def squared_excess(action: Tensor, limits: Tensor) -> Tensor:
+    """The mean squared distance of [batch, actions] from the box between the two `limits`."""
+    return (action - action.detach().clamp(limits[0], limits[1])).square().sum(-1).mean()
+
+
 def sums_without_own_episode(terms: Tensor, episode: Tensor, totals: Tensor) -> Tensor:
     """For each step, the `totals` of all episodes less the sum of its own episode's `terms`.
 

@@ -91,11 +91,8 @@ class Architecture:
         self, linear: MakeLinear = nn.Linear, *, copy_encoder: bool = False
     ) -> tuple[nn.Sequential, int]:
         """A new body, and its output size. Its first layer is the encoder."""
-        if isinstance(self.encoder, nn.Module):
-            encoder = copy.deepcopy(self.encoder) if copy_encoder else self.encoder
-        else:
-            encoder = self._default_encoder()
-        body, width = nn.Sequential(encoder), self._output_size(encoder)
+        encoder, width = self.new_encoder(copy_own=copy_encoder)
+        body = nn.Sequential(encoder)
         for size in self.hidden_sizes:
             body.append(linear(width, size))
             if self._named_encoder and self._named_encoder.layer_norm:
@@ -103,6 +100,14 @@ class Architecture:
             body.append(ACTIVATIONS[self.activation]())
             width = size
         return body, width
+
+    def new_encoder(self, *, copy_own: bool) -> tuple[nn.Module, int]:
+        """An encoder, and its output size."""
+        if isinstance(self.encoder, nn.Module):
+            encoder = copy.deepcopy(self.encoder) if copy_own else self.encoder
+        else:
+            encoder = self._default_encoder()
+        return encoder, self._output_size(encoder)
 
     @property
     def _named_encoder(self) -> ImageEncoder | None:

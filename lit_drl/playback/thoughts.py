@@ -15,6 +15,8 @@ HISTOGRAM_BINS, TALLEST_ROW = 40, 80
 def predicted_value(model: Any, moment: Moment) -> float | None:
     if hasattr(model, "q_values"):
         return float(model.q_values(moment.observation)[_chosen(model, moment)])
+    if hasattr(model, "q_value"):
+        return float(model.q_value(moment.observation, moment.action))
     return None if model.network.value_head is None else float(model.value(moment.observation))
 
 
@@ -71,12 +73,12 @@ class ThoughtPanel:
             q_values = model.q_values(moment.observation).tolist()
             self._widen(np.array(q_values))
             return "Q-values", self._by_action(moment, q_values)
-        with model.evaluating():
-            policy = model.network.policy(model.encode(moment.observation))
         if layout.kind == "continuous":
             self.low, self.high = -1.0, 1.0
-            means = policy.mode()[0].tolist()
-            return "Scaled action", [(f"Axis {i}", True, mean) for i, mean in enumerate(means)]
+            scaled = layout.encode(moment.action)[0].tolist()
+            return "Scaled action", [(f"Axis {i}", True, value) for i, value in enumerate(scaled)]
+        with model.evaluating():
+            policy = model.network.policy(model.encode(moment.observation))
         self.low, self.high = 0.0, 1.0
         if layout.kind == "discrete":
             return "Policy", self._by_action(moment, policy.log_probs[0].exp().tolist())

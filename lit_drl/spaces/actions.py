@@ -12,6 +12,8 @@ from torch import Tensor
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.observations import brief, flat
 
+NO_BOUND = 1e30  # envs write "no bound" as infinity or as the largest float
+
 
 @dataclass(frozen=True)
 class ActionLayout:
@@ -55,10 +57,23 @@ class ActionLayout:
         return np.array(self.low, dtype=self.dtype), np.array(self.high, dtype=self.dtype)
 
     @cached_property
+    def is_bounded(self) -> tuple[bool, ...]:
+        """For each dimension, on both sides."""
+        pairs = zip(self.low, self.high, strict=True)
+        return tuple(low > -NO_BOUND and high < NO_BOUND for low, high in pairs)
+
+    @cached_property
+    def limits(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The lowest and the highest of a policy's reals that are not clipped."""
+        return (
+            tuple(-1.0 if low > -NO_BOUND else -NO_BOUND for low in self.low),
+            tuple(1.0 if high < NO_BOUND else NO_BOUND for high in self.high),
+        )
+
+    @cached_property
     def centre_and_radius(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = np.array([self.low, self.high], dtype=np.float64)
-        # Envs write "no bound" as infinity or as the largest float.
-        has_low, has_high = low > -1e30, high < 1e30
+        has_low, has_high = low > -NO_BOUND, high < NO_BOUND
         low, high = (
             np.where(has_low, low, np.where(has_high, high - 2, -1)),
             np.where(has_high, high, np.where(has_low, low + 2, 1)),
@@ -79,6 +94,13 @@ class ActionLayout:
         else:
             action = action + self._bounds[0]
         return action.astype(self.dtype, copy=False).reshape(len(action), *self.shape)
+
+    def encode(self, action: Any) -> np.ndarray:
+        """One continuous action of the env's, as a batch of a policy's."""
+        values, (centre, radius) = np.ravel(action), self.centre_and_radius
+        if len(values) != len(centre):
+            raise ConfigError(f"The action has {len(values)} entries, not {len(centre)}.")
+        return ((values - centre) / np.where(radius, radius, 1)).astype(np.float32)[None]
 
     def sample(self, count: int, masks: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
         """A batch of a policy's actions, uniform over those that are allowed."""

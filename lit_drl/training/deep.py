@@ -85,8 +85,8 @@ class DeepAlgorithm(Algorithm):
             raise ConfigError(f"compile must be true, false or 'auto', not {compile!r}.")
         self._compile = compile
         self.learner = Learner(self.optimized_parameters, self.lr, None)
-        self.max_grad_norm = max_grad_norm
         self._optimization = Optimization(self, [self.learner])
+        self.max_grad_norm = max_grad_norm
         self.settle_arguments(
             hidden_sizes=list(self.architecture.hidden_sizes),
             activation=self.architecture.activation if self.architecture.hidden_sizes else None,
@@ -97,6 +97,11 @@ class DeepAlgorithm(Algorithm):
     def update(self, loss: Tensor) -> None:
         """One optimiser step down `loss`, through Lightning's hooks, precision and DDP."""
         self.learner.descend(loss)
+
+    def add_learner(self, parameters: Callable[[], list[nn.Parameter]]) -> Learner:
+        """For a second loss, on other weights. It gets an optimiser like the first one's."""
+        self._optimization.learners.append(Learner(parameters, self.lr, self.max_grad_norm))
+        return self._optimization.learners[-1]
 
     def scheduled(self, *names: str) -> Scalars:
         """These schedules' present values, for a loss. As numbers, each would compile anew."""
@@ -137,7 +142,8 @@ class DeepAlgorithm(Algorithm):
     @max_grad_norm.setter
     def max_grad_norm(self, norm: float | None) -> None:
         limit = None if norm is None else checks.positive("max_grad_norm", norm)
-        self.learner.max_grad_norm = limit
+        for learner in self._optimization.learners:
+            learner.max_grad_norm = limit
 
     # What an algorithm may change
 

@@ -3,26 +3,47 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lit_drl.errors import ConfigError
+from lit_drl.functional.continuous import pink_noise
 from lit_drl.functional.schedules import Schedule
+from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
 
 DRAWS_AT_ONCE = 2**22
+PINK_STEPS = 1000  # the longest that pink noise stays correlated
 
 
 def require_discrete_actions(algorithm: str, env: str, spaces: Spaces) -> int:
     """The number of actions."""
     if spaces.action.kind != "discrete":
-        raise ConfigError(
-            f"{algorithm} needs Discrete actions, but {env} has {spaces.action.kind} ones. "
-            "Use REINFORCE, A2C, NPG, TRPO or PPO."
-        )
+        raise _wrong_pairing(f"{algorithm} needs Discrete actions", env, spaces.action)
     return spaces.action.sizes[0]
+
+
+def require_bounded_actions(algorithm: str, env: str, spaces: Spaces) -> int:
+    """The size of an action."""
+    if spaces.action.kind != "continuous" or not all(spaces.action.is_bounded):
+        raise _wrong_pairing(
+            f"{algorithm} needs Box actions with finite bounds", env, spaces.action
+        )
+    return len(spaces.action.low)
+
+
+def _wrong_pairing(need: str, env: str, actions: ActionLayout) -> ConfigError:
+    kind, others = actions.kind if all(actions.is_bounded) else "unbounded", ""
+    if kind == "discrete":
+        others = "DQN, C51, QRDQN or Rainbow, or "
+    elif kind == "continuous":
+        others = "SAC, TD3 or TQC, or "
+    return ConfigError(
+        f"{need}, but {env} has {kind} ones. Use {others}REINFORCE, A2C, NPG, TRPO or PPO."
+    )
 
 
 def random_action(
@@ -61,11 +82,55 @@ class EpsilonGreedy:
         return torch.from_numpy(np.where(explores, random, chosen.numpy(force=True)))
 
 
+class ActionNoise:
+    """Standard normal noise for each step of a rollout, of shape [envs, actions]."""
+
+    def __init__(self, shape: tuple[int, int], is_pink: bool) -> None:
+        self.shape, self.is_pink = shape, is_pink
+        self._ahead = np.zeros((0, *shape), dtype=np.float32)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        if not self.is_pink:
+            return rng.standard_normal(self.shape, dtype=np.float32)
+        if not len(self._ahead):
+            self._ahead = pink_noise(PINK_STEPS, self.shape, rng)
+        now, self._ahead = self._ahead[0], self._ahead[1:]
+        return now
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"ahead": torch.tensor(self._ahead)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._ahead = state["ahead"].numpy()
+
+
 def normal_draws(
     count: int, shape: tuple[int, ...], rng: np.random.Generator, device: torch.device
 ) -> Iterator[Tensor]:
-    """`count` standard normal tensors, drawn together so that a GPU gets them in few transfers."""
+    def draw(block: tuple[int, ...]) -> np.ndarray:
+        return rng.standard_normal(block, np.float32)
+
+    return _in_blocks(draw, count, shape, device)
+
+
+def dropout_masks(
+    count: int, shape: tuple[int, ...], rate: float, rng: np.random.Generator, device: torch.device
+) -> Iterator[Tensor]:
+    """Each entry is False with probability `rate`, independently of the others."""
+
+    def draw(block: tuple[int, ...]) -> np.ndarray:
+        # A Poisson count of hits costs a draw for each unit dropped, not for each unit.
+        kept = np.ones(math.prod(block), dtype=bool)
+        kept[rng.integers(len(kept), size=rng.poisson(-len(kept) * math.log1p(-rate)))] = False
+        return kept.reshape(block)
+
+    return _in_blocks(draw, count, shape, device)
+
+
+def _in_blocks(
+    draw: Callable[..., np.ndarray], count: int, shape: tuple[int, ...], device: torch.device
+) -> Iterator[Tensor]:
+    """`count` tensors, drawn together so that a GPU gets them in few transfers."""
     at_once = max(1, DRAWS_AT_ONCE // max(1, math.prod(shape)))
     for start in range(0, count, at_once):
-        block = rng.standard_normal((min(at_once, count - start), *shape), dtype=np.float32)
-        yield from torch.from_numpy(block).to(device)
+        yield from torch.from_numpy(draw((min(at_once, count - start), *shape))).to(device)

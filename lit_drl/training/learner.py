@@ -25,6 +25,7 @@ class Fit:
     before_step: Callable[[], None]
     after_step: Callable[[Tensor], None]
     update: Callable[[Tensor], None]  # `descend`, or a module's method that leads to it
+    has_company: bool = False  # of other learners
     bystanders: list[nn.Parameter] = field(default_factory=list)
     clipping: list[RemovableHandle] = field(default_factory=list)
 
@@ -73,7 +74,12 @@ class Learner:
             module.on_before_zero_grad(optimizer)
             module.optimizer_zero_grad(*progress, optimizer)
         # DDP waits for a gradient of every weight, also of those that this learner leaves alone.
-        module.manual_backward(sum((0 * weight.sum() for weight in fit.bystanders), loss))
+        total = sum((0 * weight.sum() for weight in fit.bystanders), loss)
+        if fit.has_company and not fit.bystanders:  # spare the gradients of the others' weights
+            own = [weight for weight in weights_of(self.optimizers) if weight.requires_grad]
+            module.manual_backward(total, inputs=own)
+        else:
+            module.manual_backward(total)
         for optimizer in fit.optimizers:
             module.optimizer_step(*progress, optimizer, lambda: loss)
         fit.after_step(loss.detach())

@@ -48,7 +48,8 @@ class Optimization:
             is_main = learner is self.learners[0]
             after_step = self._count if is_main else _ignore
             route = update if is_main else learner.descend
-            learner.attach(Fit(module, wrappers, compiler, self._before_step, after_step, route))
+            steps = self._before_step, after_step, route
+            learner.attach(Fit(module, wrappers, compiler, *steps, len(self.learners) > 1))
 
     def start(self, has_own_optimizer: bool) -> None:
         """Once everything has been restored."""

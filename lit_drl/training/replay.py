@@ -11,15 +11,18 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from lit_drl import checks
+from lit_drl.data.hindsight import HindsightStorage
 from lit_drl.data.replay import ReplayLoader, require_memory_for
 from lit_drl.data.samplers import PrioritizedSampler, UniformSampler
 from lit_drl.data.storage import TransitionStorage
 from lit_drl.envs.factory import make_simulator
+from lit_drl.envs.goals import GoalJudge
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env
 from lit_drl.functional.schedules import Scheduled
+from lit_drl.spaces.goals import GoalLayout
 from lit_drl.training.deep import DeepAlgorithm
-from lit_drl.training.graph import Extras, Loss
+from lit_drl.training.graph import Extras
 from lit_drl.training.targets import TargetNetworks
 
 
@@ -40,6 +43,7 @@ class ReplayAlgorithm(DeepAlgorithm):
         priority_beta: The exponent of the importance weights, or a schedule. Default: 0.4 to 1.
         clip_priorities: Cap priorities at 1.
         n_step: Rewards summed before bootstrapping.
+        hindsight: For goal envs: replay most transitions with a goal that was reached later.
         save_replay: Keep the replay in checkpoints. Without it, a resume refills the replay first.
     """
 
@@ -61,6 +65,7 @@ class ReplayAlgorithm(DeepAlgorithm):
         priority_beta: Scheduled | None = None,
         clip_priorities: bool = False,
         n_step: int = 1,
+        hindsight: bool = False,
         save_replay: bool = True,
         **kwargs: Any,
     ) -> None:
@@ -74,6 +79,8 @@ class ReplayAlgorithm(DeepAlgorithm):
             "learning_starts", checks.default(learning_starts, usual_start), 0
         )
         self.n_step = checks.count("n_step", n_step)
+        self.hindsight = checks.flag("hindsight", hindsight)
+        self._goals = GoalLayout(self.spaces.observation, self.source.name) if hindsight else None
         self.save_replay = checks.flag("save_replay", save_replay)
         self._check_buffer_size()
         self.target_networks = TargetNetworks(self, target_update_interval, target_tau)
@@ -95,16 +102,6 @@ class ReplayAlgorithm(DeepAlgorithm):
         self.settle_arguments(learning_starts=self.learning_starts)
 
     # What an algorithm may use
-
-    def step_and_follow(self, loss: Loss, *arguments: Any) -> Extras:
-        """One update, after which the target networks move if that is due."""
-        targets = self.target_networks
-        if targets.interval == 1:  # then it is part of the update, and is compiled with it
-            return self.learner.step(loss, *arguments, then=targets.follow)
-        extras = self.learner.step(loss, *arguments)
-        if self.updates % targets.interval == 0:
-            targets.follow()
-        return extras
 
     def write_priorities(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
         """From the "priority" that each of the iteration's updates gave."""
@@ -153,6 +150,8 @@ class ReplayAlgorithm(DeepAlgorithm):
     def before_training(self) -> None:
         super().before_training()
         self.target_networks.set_training(False)
+        if isinstance(storage := self.loader.storage, HindsightStorage):
+            storage.judge.connect(self.loader.simulator)
         if self.learning_starts > self.total_timesteps:
             rank_zero_warn(
                 f"learning_starts ({self.learning_starts:,}) is past total_timesteps "
@@ -165,13 +164,11 @@ class ReplayAlgorithm(DeepAlgorithm):
         super().after_fit()
 
     def _storage(self, simulator: Simulator) -> TransitionStorage:
-        return TransitionStorage(
-            self.spaces,
-            self.buffer_size,
-            self.num_envs,
-            simulator.frame_stack,
-            self.n_step,
-            self.gamma,
+        sizes = self.buffer_size, self.num_envs, simulator.frame_stack, self.n_step
+        if self._goals is None:
+            return TransitionStorage(self.spaces, *sizes, self.gamma)
+        return HindsightStorage(
+            self.spaces, *sizes, self.gamma, goals=self._goals, judge=GoalJudge(), rng=self.rng
         )
 
     def _check_buffer_size(self) -> None:

@@ -1,10 +1,14 @@
+from functools import partial
+
 import gymnasium as gym
 import pytest
 from torch import nn
 
 from lit_drl.errors import ConfigError
 from tests.helpers import fit, small
+from tests.tiny_envs import AnySpaces
 
+UNBOUNDED = partial(AnySpaces, gym.spaces.Discrete(2), gym.spaces.Box(0, float("inf")))
 REFUSALS = [
     ("DQN", {"env": "Cartpol-v1"}, "no env 'Cartpol-v1'. Did you mean 'CartPole-v1'"),
     ("DQN", {"env": "nowhere:Env-v0"}, "no module 'nowhere'"),
@@ -48,6 +52,14 @@ REFUSALS = [
     ("TRPO", {"value_coef": 1}, "no argument 'value_coef'"),
     ("NPG", {"fisher": "kfac", "cg_steps": 5}, "cg_steps has no effect"),
     ("REINFORCE", {"value_coef": 1}, "value_coef has no effect"),
+    ("SAC", {"env": "CartPole-v1"}, "SAC needs Box actions.*discrete ones. Use DQN, C51"),
+    ("TD3", {"env": UNBOUNDED}, "finite bounds, but .* unbounded ones. Use REINFORCE"),
+    ("SAC", {"temperature": 0.1, "target_entropy": -1}, "target_entropy has no effect"),
+    ("SAC", {"hidden_sizes": []}, "hidden_sizes needs a layer"),
+    ("TD3", {"exploration_noise": "pinc"}, "Did you mean 'pink'"),
+    ("TQC", {"dropped_quantiles": 25}, "dropped_quantiles .* exceeds"),
+    ("DQN", {"hindsight": True}, "hindsight needs Dict observations"),
+    ("PPO", {"bounds_coef": 1}, "bounds_coef has no effect without Box actions"),
     ("QLearning", {"lr": 2}, "lr must be between 0 and 1"),
 ]
 

@@ -18,6 +18,7 @@ import lit_drl
 from lit_drl.errors import CheckpointError
 from lit_drl.tracking import RunFolder
 from tests.helpers import (
+    CONTINUOUS,
     POLICY_GRADIENT,
     VALUE_BASED,
     Batches,
@@ -28,7 +29,7 @@ from tests.helpers import (
     in_a_process,
     small,
 )
-from tests.tiny_envs import Unseeded
+from tests.tiny_envs import BitFlip, Reach, Unseeded
 
 NORMALISED = {"normalize_observations": True, "normalize_rewards": True}
 ATARI = {"frame_size": 42, "max_episode_steps": 40, "episodic_life": True}
@@ -37,6 +38,10 @@ CASES = [
     *((name, None, NORMALISED) for name in POLICY_GRADIENT),
     ("DQN", None, {"target_tau": 0.1, "subprocess_envs": True, "optimizer": "rmsprop"}),
     ("Rainbow", "LunarLander-v3", {}),
+    *((name, None, {"normalize_observations": True, "n_step": 2}) for name in CONTINUOUS),
+    ("SAC", "Hopper-v5", {"exploration_noise": "pink", "critic_dropout": 0.1, "policy_delay": 3}),
+    ("TD3", Reach, {"hindsight": True, "prioritized": True, "n_step": 3}),
+    ("Rainbow", BitFlip, {"hindsight": True, "subprocess_envs": True}),
     ("PPO", "Pendulum-v1", NORMALISED),
     ("NPG", "Hopper-v5", {"fisher": "kfac"}),
     ("Rainbow", "ALE/Breakout-v5", {"env_kwargs": ATARI, "encoder": "fast"}),

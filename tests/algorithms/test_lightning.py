@@ -19,7 +19,7 @@ from torch import nn
 import lit_drl
 from benchmarks.learning import quiet_trainer
 from lit_drl.errors import ConfigError
-from tests.helpers import ALL, DEEP, assert_same_weights, fit, small, weights_of
+from tests.helpers import ALL, CONTINUOUS, DEEP, assert_same_weights, fit, small, weights_of
 
 LIGHTNINGS_OWN = ("LeafSpec", "tensorboardX", "GPU available")
 
@@ -121,9 +121,9 @@ def test_hooks_around_updates_run_and_the_result_is_the_same_without_them(name):
 
     watcher = Watcher()
     watched, plain = fit(small(name), callbacks=[watcher]), fit(small(name))
-    assert (
-        watcher.steps == watched.updates == watched.trainer.global_step == plain.trainer.global_step
-    )
+    assert watcher.steps == watched.trainer.global_step == plain.trainer.global_step
+    of_the_actor = watched.updates // watched.policy_delay if name in CONTINUOUS else 0
+    assert watcher.steps == watched.updates + of_the_actor
     assert_same_weights(watched, plain)
 
 
@@ -141,7 +141,7 @@ def test_a_users_encoder_trains_and_acts_in_evaluation_mode(name):
     before = weights_of(encoder)
     model = fit(small(name, encoder=encoder, hidden_sizes=None))
     assert not torch.equal(weights_of(encoder), before)
-    assert len({model.act(np.ones(4)) for _ in range(20)}) == 1
+    assert len({np.sum(model.act(np.ones(4))) for _ in range(20)}) == 1
     assert encoder.training
 
 

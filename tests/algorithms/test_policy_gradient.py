@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 import stable_baselines3 as sb3
 import torch
+from gymnasium.spaces import Box, Discrete
+from gymnasium.wrappers import TransformReward
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import Logger
 
 from benchmarks.learning import quiet_trainer
 from tests.helpers import POLICY_GRADIENT, Batches, fit, small, weights_of
-from tests.tiny_envs import Counter, Table
+from tests.tiny_envs import AnySpaces, Counter, Table
 
 # Two steps at most, so the expected return can be written down.
 TWO_STEPS = {
@@ -385,3 +387,25 @@ def test_what_is_taken_off_an_episodes_returns_does_not_depend_on_them(episode, 
         arguments.get("normalize_advantages") and slope[0] > 0.1
     )
     assert (low / slope - returns).mean() < -3, "a baseline was taken off"
+
+
+@pytest.mark.parametrize("name", POLICY_GRADIENT)
+def test_a_mean_that_has_left_the_bounds_comes_back(name):
+    """Every action earns the same, as when all samples are clipped. The second has no bound."""
+
+    def means(**arguments):
+        actions = Box(np.float32([-5, -np.inf]), np.float32([5, 5]))
+        env = partial(AnySpaces, Discrete(1), actions)
+        arguments |= {"normalize_advantages": False, "gamma": 0.0, "total_timesteps": 800}
+        model = small(
+            name, env, wrappers=[lambda e: TransformReward(e, lambda _: 0)], lr=0.01, **arguments
+        )
+        model.network.actor.head.bias.detach().copy_(torch.tensor([2.0, -2.0]))
+        if model.network.value_head is not None:
+            model.network.value_head.weight.detach().zero_()
+        return fit(model).network.policy(torch.zeros(1).long()).mode()[0].tolist()
+
+    bounded, free = means()
+    assert bounded < 1.1
+    assert free == pytest.approx(-2, abs=0.1)
+    assert means(bounds_coef=0) == pytest.approx([2, -2], abs=0.1)

@@ -2,7 +2,7 @@ import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
 
-from tests.helpers import DEEP, SaveAt, assert_same_weights, fit, small, weights_of
+from tests.helpers import DEEP, SaveAt, actor_of, assert_same_weights, fit, small, weights_of
 
 
 def with_scaler(scale):
@@ -12,7 +12,7 @@ def with_scaler(scale):
 @pytest.mark.parametrize("name", DEEP)
 def test_bf16_runs_the_body_and_leaves_outputs_and_losses_in_float32(name):
     model, features, outputs, losses = small(name), set(), set(), set()
-    network = getattr(model.network, "actor", model.network)
+    network = actor_of(model)
     network.body.register_forward_hook(lambda _, __, output: features.add(output.dtype))
     network.head.register_forward_hook(lambda _, __, output: outputs.add(output.dtype))
     update = model.update

@@ -20,8 +20,19 @@ from torch.utils.data import DataLoader
 import lit_drl
 from benchmarks.learning import quiet_trainer
 from lit_drl.export import export_onnx
-from tests.helpers import ALL, DEEP, SaveAt, fit, small, weights_of
-from tests.tiny_envs import AnySpaces, Masked
+from tests.helpers import (
+    ALL,
+    CONTINUOUS,
+    DEEP,
+    DISCRETE,
+    VALUE_BASED,
+    SaveAt,
+    actor_of,
+    fit,
+    small,
+    weights_of,
+)
+from tests.tiny_envs import AnySpaces, Masked, Reach
 
 IS_SIMULATED = os.environ.get("LIT_DRL_SIMULATE_DEVICE") == "1"
 if IS_SIMULATED:
@@ -44,6 +55,7 @@ VARIANTS = {name: (name, {}) for name in ALL} | {
     "Pong": ("Rainbow", PONG),
     "continuous PPO": ("PPO", {"env": "Pendulum-v1", "target_kl": 0.1} | NORMALISED),
     "masked A2C": ("A2C", {"env": Masked, "shared_network": True, "entropy_coef": 0.1}),
+    "DroQ with hindsight": ("SAC", {"env": Reach, "hindsight": True, "critic_dropout": 0.1}),
     "K-FAC": ("NPG", {"fisher": "kfac"}),
     "optimal baseline": ("REINFORCE", {"baseline": "optimal", "num_envs": 1}),
     "value baseline": ("REINFORCE", {"baseline": "value", "normalize_advantages": True}),
@@ -92,7 +104,8 @@ NESTED = Dict(image=Box(0, 255, (4, 9, 9), np.uint8), kind=Discrete(3, start=2))
 @pytest.mark.parametrize(
     ("name", "observations", "actions"),
     [
-        *((name, Discrete(9, start=1), Discrete(3, start=4)) for name in ALL),
+        *((name, Discrete(9, start=1), Discrete(3, start=4)) for name in DISCRETE),
+        *((name, Box(-1, 1, (3,)), Box(10, 20, (2,))) for name in CONTINUOUS),
         ("PPO", NESTED, Box(10, 20, (2,))),
         ("A2C", Box(-1, 1, (3,), np.float64), MultiDiscrete([3, 4])),
     ],
@@ -134,10 +147,7 @@ def test_an_encoder_that_is_already_on_the_device(name):
 @pytest.mark.parametrize("name", DEEP)
 def test_bf16_trains_the_body_in_half_precision(name):
     model, kinds = small(name, total_timesteps=64), set()
-    body = (
-        getattr(model.network, "critic_body", None)
-        or getattr(model.network, "actor", model.network).body
-    )
+    body = model.network.critic_body if name in ("NPG", "TRPO") else actor_of(model).body
     body.register_forward_hook(lambda _, __, output: kinds.add(output.dtype))
     fit(model, plugins=[MixedPrecision("bf16-mixed", DEVICE.type)], **on_device())
     assert torch.bfloat16 in kinds
@@ -187,7 +197,7 @@ def transfers_in_an_iteration(name, **arguments):
 @pytest.mark.parametrize(
     ("name", "more_updates"),
     [
-        *((name, {"updates_per_rollout": 9}) for name in DEEP[:5]),
+        *((name, {"updates_per_rollout": 9}) for name in VALUE_BASED + CONTINUOUS),
         ("PPO", {"update_epochs": 5, "batch_size": 4}),
         ("NPG", {"critic_epochs": 5, "cg_steps": 30}),
     ],
@@ -203,13 +213,14 @@ def test_no_update_waits_for_the_host(name, more_updates):
         ("DQN", 2, 7),
         ("QRDQN", 2, 7),
         ("Rainbow", 3, 11),
+        ("SAC", 3, 8),
         ("A2C", 3, 19),
         ("PPO", 3, 19),
         ("TRPO", 3, 21),
     ],
 )
 def test_the_transfers_of_an_iteration_are_bounded(name, for_each_step, besides):
-    greedy = {"epsilon": 0.0} if name in DEEP[:5] else {}
+    greedy = {"epsilon": 0.0} if name in VALUE_BASED else {}
     for steps in (8, 16):
         transfers = transfers_in_an_iteration(name, rollout_length=steps, **greedy)
         assert 0 < sum(transfers.values()) <= for_each_step * steps + besides

@@ -21,6 +21,12 @@ CASES = [
     ("Rainbow", partial(AnySpaces, Box(-9, 9, (3,)), Discrete(5, start=3)), {}),
     ("QLearning", partial(AnySpaces, Tuple([Discrete(9), Discrete(3, start=1)]), Discrete(4)), {}),
     ("DQN", Masked, {}),
+    (
+        "TD3",
+        partial(AnySpaces, Box(5, 9, (3,)), Box(-3, 1, (2,))),
+        {"normalize_observations": True},
+    ),
+    ("TQC", partial(AnySpaces, Discrete(9), Box(10, 20, (2,))), {}),
     ("PPO", partial(AnySpaces, NESTED, Box(10, 20, (2,))), {"normalize_observations": True}),
     (
         "A2C",
@@ -66,12 +72,13 @@ def test_a_mask_in_the_observation_holds_in_every_export():
     assert Policy(small("PPO", Masked)).predict(batch).tolist() == [5, 6, 7, 8]
 
 
-def test_a_logged_policy_is_served_by_pyfunc(mlflow_client, monkeypatch):
+@pytest.mark.parametrize("recipe", ["pendulum/ppo", "pendulum/sac"])
+def test_a_logged_policy_is_served_by_pyfunc(recipe, mlflow_client, monkeypatch):
     main(
         [
             "fit",
             "-c",
-            "pendulum/ppo",
+            recipe,
             "--model.total_timesteps",
             "1",
             "--model.eval_episodes",

@@ -22,6 +22,7 @@ from tests.helpers import SaveAt, fit, small
         ("C51", None, 600),
         ("QRDQN", None, 600),
         ("PPO", "Pendulum-v1", 500),
+        ("TQC", "Pendulum-v1", 500),
         ("A2C", "ALE/Pong-v5", 320),
         ("QLearning", None, 536),
     ],

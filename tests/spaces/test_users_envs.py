@@ -15,7 +15,16 @@ from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.networks.inputs import Inputs
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.observations import ObservationLayout
-from tests.helpers import ALL, DEEP, POLICY_GRADIENT, VALUE_BASED, Batches, fit, small
+from tests.helpers import (
+    CONTINUOUS,
+    DEEP,
+    DISCRETE,
+    POLICY_GRADIENT,
+    VALUE_BASED,
+    Batches,
+    fit,
+    small,
+)
 from tests.tiny_envs import AnySpaces, Faulty, Masked
 
 IMAGE = Box(0, 255, (9, 11, 3), np.uint8)
@@ -62,7 +71,14 @@ def train_save_load_and_act(name, observations, actions, **arguments):
 @pytest.mark.parametrize("name", DEEP)
 @pytest.mark.parametrize("kind", OBSERVATIONS)
 def test_observation_spaces(name, kind):
-    train_save_load_and_act(name, OBSERVATIONS[kind], Discrete(3, start=7))
+    actions = Box(7, 9, (2,)) if name in CONTINUOUS else Discrete(3, start=7)
+    train_save_load_and_act(name, OBSERVATIONS[kind], actions)
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.parametrize("kind", ["far from zero", "integer matrix", "scalar"])
+def test_any_finite_bounds(name, kind):
+    train_save_load_and_act(name, Box(0, 1, (2,)), ACTIONS[kind])
 
 
 @pytest.mark.parametrize("name", POLICY_GRADIENT)
@@ -121,7 +137,7 @@ class DiscreteMasked(Masked):
         return 0, super()._show(done)[1]
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", DISCRETE)
 def test_the_mask_holds_in_warm_up_exploration_and_evaluation(name):
     model = fit(
         small(name, DiscreteMasked, eval_episodes=2)
@@ -184,7 +200,8 @@ def test_reinforce_gives_up_on_an_endless_env(monkeypatch):
 @pytest.mark.parametrize("name", ["QLearning", *VALUE_BASED])
 def test_value_based_algorithms_refuse_continuous_actions(name):
     with pytest.raises(
-        ConfigError, match=r"needs Discrete actions.*REINFORCE, A2C, NPG, TRPO or PPO"
+        ConfigError,
+        match=r"needs Discrete actions.*SAC, TD3 or TQC, or REINFORCE, A2C, NPG, TRPO or PPO",
     ):
         small(name, "Pendulum-v1")
 

@@ -13,11 +13,11 @@ from torch.nn.utils import parametrizations, prune
 import lit_drl
 from lit_drl.errors import ConfigError
 from lit_drl.networks.structure import outline
-from tests.helpers import DEEP, SaveAt, assert_same_weights, fit, small, weights_of
+from tests.helpers import DEEP, SaveAt, actor_of, assert_same_weights, fit, small, weights_of
 
 
 def body_of(model):
-    return getattr(model.network, "actor", model.network).body
+    return actor_of(model).body
 
 
 def replace(model):
@@ -45,7 +45,7 @@ class ChangeAt(L.Callback):
 
 @pytest.mark.parametrize("change", [replace, parametrise, prune_half])
 @pytest.mark.parametrize("when", ["before", "in mid-fit"])
-@pytest.mark.parametrize("name", ["DQN", "PPO", "TRPO"])
+@pytest.mark.parametrize("name", ["DQN", "PPO", "TRPO", "TD3"])
 def test_a_changed_layer_trains_and_resumes(name, when, change):
     model, changer = small(name), ChangeAt(0 if when == "before" else 64, change)
     if when == "before":

@@ -17,7 +17,15 @@ from torch import nn
 import lit_drl
 from lit_drl.errors import ConfigError
 from lit_drl.training.graph import UpdateGraph
-from tests.helpers import SaveAt, assert_same_weights, fit, small, weights_of, with_methods
+from tests.helpers import (
+    CONTINUOUS,
+    SaveAt,
+    assert_same_weights,
+    fit,
+    small,
+    weights_of,
+    with_methods,
+)
 from tests.spaces.test_users_envs import NESTED
 from tests.tiny_envs import AnySpaces, Masked
 
@@ -32,6 +40,9 @@ CASES = {
     "QRDQN": ("QRDQN", {"num_quantiles": 5, "optimizer_kwargs": {"amsgrad": True}}),
     "Rainbow": ("Rainbow", SOFT | {"normalize_observations": True}),
     "A2C": ("A2C", {"env": "Pendulum-v1", "optimizer": "rmsprop", "normalize_observations": True}),
+    "SAC": ("SAC", {"critic_dropout": 0.1, "critic_layer_norm": True, "policy_delay": 3}),
+    "TD3": ("TD3", {"prioritized": True, "num_critics": 3}),
+    "TQC": ("TQC", {"temperature": LINE, "num_quantiles": 5}),
     "NPG": ("NPG", {}),
     "TRPO": ("TRPO", {"optimizer_kwargs": {"weight_decay": 0.1}}),
     "PPO": ("PPO", SCHEDULES | {"batch_size": 12}),
@@ -71,9 +82,10 @@ def assert_close(first, second):
 def test_the_graph_equals_the_eager_update_and_is_traced_once(label, graphs, whole_updates):
     compiled, eager = fit(case(label, compile=True)), fit(case(label, compile=False))
     assert_close(compiled, eager)
-    assert len(graphs) == (2 if label == "PPO" else 1), "PPO's last minibatch is smaller"
+    # PPO's last minibatch is smaller, and an actor has an update of its own.
+    assert len(graphs) == (2 if label in ("PPO", *CONTINUOUS) else 1)
     assert len(whole_updates) >= compiled.updates - 1
-    assert compiled.updates == eager.updates == compiled.trainer.global_step
+    assert (compiled.updates, compiled.global_step) == (eager.updates, eager.global_step)
     metrics, expected = (model.trainer.callback_metrics for model in (compiled, eager))
     for name in filter(lambda name: not name.startswith("time"), expected):
         assert metrics[name].item() == pytest.approx(expected[name].item(), abs=1e-3, rel=1e-3)

@@ -25,6 +25,7 @@ CASES = [
     ("Rainbow", Box(-9, 9, (3,), np.float64), Discrete(5, start=3)),
     ("QLearning", Tuple([Discrete(9), Discrete(3, start=1)]), Discrete(4)),
     ("PPO", NESTED, Box(10, 20, (2,))),
+    ("SAC", NESTED, Box(10, 20, (2,))),
     ("A2C", Discrete(7, start=-1), MultiDiscrete([3, 4], start=[1, 5])),
 ]
 

@@ -1,0 +1,79 @@
+"""The networks of continuous control from replay: an actor, and critics that run as one."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import layer_norm
+
+from lit_drl.networks.encoders import ACTIVATIONS, Architecture
+from lit_drl.networks.modes import in_float32
+
+
+class ControlActor(nn.Module):
+    """Gives [batch, outputs]: actions not yet squashed, and perhaps their log deviations."""
+
+    def __init__(self, architecture: Architecture, outputs: int, normalize: bool) -> None:
+        super().__init__()
+        self.inputs = architecture.inputs(normalize)
+        self.body, width = architecture.body()
+        self.head = nn.Linear(width, outputs)
+
+    def forward(self, observation: Tensor) -> Tensor:
+        return in_float32(self.head, self.body(self.inputs(observation)))
+
+
+class BatchedLinear(nn.Module):
+    """Independent linear layers in one product: [members, batch, inputs] to [.., .., outputs]."""
+
+    def __init__(self, members: int, inputs: int, outputs: int) -> None:
+        super().__init__()
+        bound = inputs**-0.5  # as nn.Linear starts
+        self.weight = nn.Parameter(torch.empty(members, inputs, outputs).uniform_(-bound, bound))
+        self.bias = nn.Parameter(torch.empty(members, 1, outputs).uniform_(-bound, bound))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return torch.baddbmm(self.bias, features, self.weight)
+
+    def extra_repr(self) -> str:
+        return "members={}, inputs={}, outputs={}".format(*self.weight.shape)
+
+
+class Critics(nn.Module):
+    """Gives [critics, batch, outputs]. They share an encoder, and nothing after it."""
+
+    def __init__(
+        self,
+        architecture: Architecture,
+        actions: int,
+        critics: int,
+        outputs: int,
+        *,
+        normalize: bool,
+        layer_norm: bool,
+        dropout: float,
+    ) -> None:
+        super().__init__()
+        self.count, self.has_layer_norm, self.dropout = critics, layer_norm, dropout
+        self.inputs = architecture.inputs(normalize)
+        self.encoder, features = architecture.new_encoder(copy_own=True)
+        widths = [features + actions, *architecture.hidden_sizes]
+        self.hidden = nn.ModuleList(BatchedLinear(critics, *pair) for pair in pairwise(widths))
+        self.activation = ACTIVATIONS[architecture.activation]()
+        self.head = BatchedLinear(critics, widths[-1], outputs)
+
+    def forward(self, observation: Tensor, action: Tensor, kept: Tensor | None = None) -> Tensor:
+        """`kept` marks what dropout spares: [layers, critics, batch, units], at least that wide."""
+        features = torch.cat([self.encoder(self.inputs(observation)), action], 1)
+        features = features.expand(self.count, -1, -1)
+        for depth, layer in enumerate(self.hidden):
+            features = layer(features)
+            if kept is not None:
+                features = features * kept[depth, ..., : features.shape[-1]] / (1 - self.dropout)
+            if self.has_layer_norm:
+                features = layer_norm(features, features.shape[-1:])
+            features = self.activation(features)
+        return in_float32(self.head, features)
+
+    def extra_repr(self) -> str:
+        return f"layer_norm={self.has_layer_norm}, dropout={self.dropout}"

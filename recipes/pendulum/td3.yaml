@@ -1,0 +1,7 @@
+description: TD3 on Pendulum, with its defaults
+model:
+  class_path: TD3
+  init_args:
+    env: Pendulum-v1
+    total_timesteps: 20_000
+    timesteps_per_epoch: 2000
