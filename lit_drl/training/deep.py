@@ -29,7 +29,7 @@ from lit_drl.training.module import Algorithm
 from lit_drl.training.optimization import Optimization
 from lit_drl.training.optimizers import OptimizerChoice
 
-UPDATES_THAT_REPAY_COMPILING = 30_000
+UPDATES_THAT_REPAY_COMPILING = 20_000  # about 15 s, against a millisecond saved in each
 Scalars = dict[str, Tensor]
 
 

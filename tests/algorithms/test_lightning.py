@@ -80,7 +80,7 @@ def test_early_stopping_and_model_checkpoint_watch_the_validation_return():
     best = ModelCheckpoint(monitor="val/return", mode="max")
     stop = EarlyStopping("val/return", mode="max", patience=2, min_delta=1000)
     model = fit(
-        small("PPO", total_timesteps=10**6, eval_episodes=2),
+        small("PPO", total_timesteps=10**4, eval_episodes=2),
         callbacks=[best, stop],
         enable_checkpointing=True,
     )

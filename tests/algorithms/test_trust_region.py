@@ -102,7 +102,7 @@ def test_kfac_is_exact_for_a_convolution_over_equal_patches_with_uncorrelated_sc
 
 
 def steps_taken(model):
-    """The true KL and the gain in the surrogate of every step, by torch's own distributions."""
+    """The true KL and the gain in the objective of every step, by torch's own distributions."""
     outcomes, improve = [], model.improve
 
     def reference(parameters):
@@ -112,6 +112,9 @@ def steps_taken(model):
             distributions.Normal(parameters[:, :1], parameters[:, 1:].exp()), 1
         )
 
+    def penalty(policy):
+        return (policy.mode.abs() - 1).relu().square().mean() if policy.event_shape else 0
+
     def watched(batch):
         improve(batch)
         old, new = reference(batch["policy"]), reference(model.policy_on(batch).parameters.detach())
@@ -119,7 +122,7 @@ def steps_taken(model):
         outcomes.append(
             (
                 distributions.kl_divergence(old, new).mean(),
-                ((ratio - 1) * batch["advantage"]).mean(),
+                ((ratio - 1) * batch["advantage"]).mean() + penalty(old) - penalty(new),
             )
         )
 

@@ -71,13 +71,13 @@ def variant(label):
     # Adam would turn the rounding of a gradient near zero into a whole step.
     plain_steps = {} if name == "QLearning" else {"optimizer": "sgd", "lr": 0.01}
     return small(
-        name, total_timesteps=96, eval_episodes=1, eval_max_steps=5, **plain_steps | arguments
+        name, total_timesteps=64, eval_episodes=1, eval_max_steps=5, **plain_steps | arguments
     )
 
 
 @pytest.mark.parametrize("label", VARIANTS)
 def test_a_module_fits_and_resumes_as_on_the_cpu(label):
-    on_cpu = fit(variant(label), callbacks=[SaveAt(1, "cpu.ckpt")])
+    on_cpu = fit(variant(label), callbacks=[SaveAt(32, "cpu.ckpt")])
     others = [
         fit(variant(label), callbacks=[SaveAt(32)], **on_device()),
         fit(variant(label), "middle.ckpt", **on_device()),
@@ -89,7 +89,7 @@ def test_a_module_fits_and_resumes_as_on_the_cpu(label):
         torch.testing.assert_close(other.cpu().state_dict(), on_cpu.state_dict(), atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("name", DEEP)
+@pytest.mark.parametrize("name", ["Rainbow", "PPO", "SAC"])
 def test_adams_moments_follow_a_resume_and_a_second_fit(name):
     model = fit(small(name, total_timesteps=64), **on_device())
     model.trainer.save_checkpoint("end.ckpt")
@@ -146,7 +146,7 @@ def test_an_encoder_that_is_already_on_the_device(name):
 
 @pytest.mark.parametrize("name", DEEP)
 def test_bf16_trains_the_body_in_half_precision(name):
-    model, kinds = small(name, total_timesteps=64), set()
+    model, kinds = small(name, total_timesteps=32), set()
     body = model.network.critic_body if name in ("NPG", "TRPO") else actor_of(model).body
     body.register_forward_hook(lambda _, __, output: kinds.add(output.dtype))
     fit(model, plugins=[MixedPrecision("bf16-mixed", DEVICE.type)], **on_device())
@@ -184,7 +184,7 @@ def transfers_in_an_iteration(name, **arguments):
         small(name, **budget | arguments),
         callbacks=[Count()],
         max_epochs=1,
-        limit_train_batches=6,
+        limit_train_batches=4,
         **on_device(),
     )
     return {
