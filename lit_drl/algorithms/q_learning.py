@@ -29,6 +29,7 @@ class QLearning(Algorithm):
             the budget.
     """
 
+    highest_lr = 1
     strides: Tensor
 
     def __init__(
@@ -43,7 +44,6 @@ class QLearning(Algorithm):
     ) -> None:
         super().__init__(env, num_envs=num_envs, lr=lr, **kwargs)
         self.actions = require_discrete_actions("QLearning", self.source.name, self.spaces)
-        self.lr = self.schedule("lr", lr, 1)
         self.rollout_length = checks.count("rollout_length", rollout_length)
         decay: Scheduled = {"start": 1.0, "end": 0.1, "fraction": 0.5}
         self.epsilon = self.schedule("epsilon", checks.default(epsilon, decay), 1)

@@ -78,7 +78,6 @@ class ValueBased(ReplayAlgorithm):
         self._noisy_linear = partial(NoisyLinear, sigma=sigma, factorised=kind == "factorised")
         decay: Scheduled = 0.0 if noisy else {"start": 1.0, "end": 0.02, "fraction": 0.2}
         self.epsilon = self.schedule("epsilon", checks.default(epsilon, decay), 1)
-        self.exploration = EpsilonGreedy(self.actions, self.epsilon, self.learning_starts)
 
     # What a subclass provides
 
@@ -179,21 +178,34 @@ class ValueBased(ReplayAlgorithm):
             return self.network(self.encode(observation))[0]
 
     @property
+    def exploration(self) -> EpsilonGreedy:
+        return EpsilonGreedy(self.actions, self.epsilon, self.learning_starts)
+
+    @property
     def exploration_rate(self) -> float:
         return self.exploration.rate(self.timesteps)
 
     def choose_action(
         self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
     ) -> Tensor:
-        def greedy() -> Tensor:
-            noise = None if rng is None else next(self._noises(1, (), rng))
-            return greedy_action(
-                self.expected_values(self.network(observation, noise)), action_mask
-            )
-
         if rng is None:
-            return greedy()
-        return self.exploration.choose(greedy, len(observation), action_mask, self.timesteps, rng)
+            return self.best_action(observation, action_mask, None)
+        # Only a noisy network has enough small operations to repay a compiled call.
+        best = (
+            self.compiled(self.best_action) if self.noisy and rng is self.rng else self.best_action
+        )
+        return self.exploration.choose(
+            lambda: best(observation, action_mask, next(self._noises(1, (), rng))),
+            len(observation),
+            action_mask,
+            self.timesteps,
+            rng,
+        )
+
+    def best_action(
+        self, observation: Tensor, action_mask: Tensor | None, noise: Tensor | None
+    ) -> Tensor:
+        return greedy_action(self.expected_values(self.network(observation, noise)), action_mask)
 
     # Networks
 

@@ -5,7 +5,7 @@ import shutil
 import sys
 from collections.abc import Callable, Iterator
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeVar
 
 import lightning as L
 import torch
@@ -20,6 +20,7 @@ from torch.utils.hooks import RemovableHandle
 from lit_drl.training.graph import Extras, Loss, UpdateGraph, compile_apart
 from lit_drl.training.intruders import Hooks, overridden_hooks
 
+Result = TypeVar("Result")
 Outcome = tuple[Tensor, Extras]
 
 
@@ -40,7 +41,7 @@ class Compiler:
         self.has_seen_a_loss = False
         self._module, self._quiet = module, quiet
         self._graphs: dict[Any, UpdateGraph] = {}
-        self._losses: dict[Loss, Loss] = {}
+        self._functions: dict[Any, Callable[..., Any]] = {}
         self._hooks: list[tuple[Hooks, Level, str]] = []
         self._stateless: set[UpdateGraph] = set()
 
@@ -57,7 +58,7 @@ class Compiler:
         if not self.level:
             return
         module = self._module
-        self._graphs, self._losses = {}, {}
+        self._graphs, self._functions = {}, {}
         steps = Hooks.of_steps(module, module.trainer.optimizers, ours)
         self._hooks = [
             (Hooks.of_layers(module), Level.NOTHING, "a layer has a hook, or is pruned"),
@@ -96,13 +97,21 @@ class Compiler:
         return self._attempt(graph, arguments, Level.LOSS)
 
     def loss(self, loss: Loss, arguments: tuple[Any, ...]) -> Outcome:
-        if self.level != Level.LOSS:
-            return loss(*arguments)
-        if loss not in self._losses:
-            self._losses[loss] = compile_apart(loss, fullgraph=False)
-        return self._attempt(self._losses[loss], arguments, Level.NOTHING) or loss(*arguments)
+        """For an update that is not one graph."""
+        return self.call(loss, *arguments) if self.level == Level.LOSS else loss(*arguments)
 
-    def _attempt(self, compiled: Loss, arguments: Any, fallback: Level) -> Outcome | None:
+    def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """A pure function of the networks, compiled if anything is."""
+        if self.level and function not in self._functions:
+            self._functions[function] = compile_apart(function, fullgraph=False)
+        result = (
+            self._attempt(self._functions[function], arguments, Level.NOTHING)
+            if self.level
+            else None
+        )
+        return function(*arguments) if result is None else result
+
+    def _attempt(self, compiled: Callable[..., Any], arguments: Any, fallback: Level) -> Any:
         try:
             return compiled(*arguments)
         except Exception as error:

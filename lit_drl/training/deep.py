@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -103,6 +104,10 @@ class DeepAlgorithm(Algorithm):
         self._optimization.learners.append(Learner(parameters, self.lr, self.max_grad_norm))
         return self._optimization.learners[-1]
 
+    def compiled(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        """A pure function for acting, compiled if this fit compiles. A call costs about 100 µs."""
+        return partial(self._optimization.compiler.call, function)
+
     def scheduled(self, *names: str) -> Scalars:
         """These schedules' present values, for a loss. As numbers, each would compile anew."""
         schedules = {name: getattr(self, name) for name in names}
@@ -199,6 +204,7 @@ class DeepAlgorithm(Algorithm):
     def before_rollout(self) -> None:
         super().before_rollout()
         self._optimization.set_rates()
+        self._optimization.compiler.check_hooks()
 
     def training_step(self, batch: TensorDict, batch_idx: int) -> None:
         self._optimization.follow_changes()

@@ -71,6 +71,7 @@ class Algorithm(StoredAgent):
     """
 
     rollout_length: int
+    highest_lr = math.inf
     save_replay = False
     wants_diagnostics = True  # only some iterations do: they can cost as much as a small update
 
@@ -104,7 +105,7 @@ class Algorithm(StoredAgent):
             self._set_seed(int(torch.randint(2**31, ())) if seed is None else seed)
         self._budget = Budget(total_timesteps, timesteps_per_epoch)
         self.gamma = checks.number("gamma", gamma, 0, 1)
-        self.lr = self.schedule("lr", lr)
+        self._lr = self.schedule("lr", lr, self.highest_lr)
         self.eval_episodes = checks.count("eval_episodes", eval_episodes, 0)
         self.eval_max_steps = (
             None if eval_max_steps is None else checks.count("eval_max_steps", eval_max_steps)
@@ -193,7 +194,7 @@ class Algorithm(StoredAgent):
         """Lightning's. In a mean over an epoch, each iteration counts once."""
         super().log(*args, batch_size=batch_size or 1, **kwargs)  # type: ignore[misc]
 
-    # The budget
+    # Arguments that may be changed between fits
 
     @property
     def total_timesteps(self) -> int:
@@ -212,6 +213,16 @@ class Algorithm(StoredAgent):
     def timesteps_per_epoch(self, length: int) -> None:
         self._budget.set_epoch(length)
         self._change_argument("timesteps_per_epoch", self._budget.per_epoch)
+
+    @property
+    def lr(self) -> Schedule:
+        return self._lr
+
+    @lr.setter
+    def lr(self, value: Scheduled) -> None:
+        # In place, since the learners hold this schedule.
+        vars(self._lr).update(vars(self.schedule("lr", value, self.highest_lr)))
+        self._change_argument("lr", value)
 
     def _change_argument(self, name: str, value: Any) -> None:
         self._arguments.change(name, value)

@@ -18,11 +18,10 @@ from lit_drl.training.module import Algorithm
 class Optimization:
     """The first learner is the main one. Its steps are the module's `updates`."""
 
-    compiler: Compiler
-
     def __init__(self, module: Algorithm, learners: list[Learner]) -> None:
         self.module, self.learners = module, learners
         self.compiles: bool | None = None  # what compile="auto" chose when the run began
+        self.compiler = Compiler(module, is_on=False, quiet=True)
         self.losses: list[Tensor] = []  # of the main learner, in this iteration
         self._resumed: dict[str, Any] = {"groups": None, "schedulers": []}
         self._optimizers: list[torch.optim.Optimizer] = []
@@ -58,6 +57,7 @@ class Optimization:
         self._resumed = {"groups": None, "schedulers": []}
         self.losses.clear()
         self._signature: list[Any] = []
+        self.follow_changes()
         self.set_rates()
 
     def set_rates(self) -> None:
@@ -76,6 +76,7 @@ class Optimization:
         self.compiler.check_hooks()
 
     def detach(self) -> None:
+        self.compiler = Compiler(self.module, is_on=False, quiet=True)
         for learner in self.learners:
             learner.detach()
 

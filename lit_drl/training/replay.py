@@ -101,6 +101,22 @@ class ReplayAlgorithm(DeepAlgorithm):
         self.priority_beta = self.schedule("priority_beta", beta, 1)
         self.settle_arguments(learning_starts=self.learning_starts)
 
+    @property
+    def target_update_interval(self) -> int:
+        return self.target_networks.interval
+
+    @target_update_interval.setter
+    def target_update_interval(self, updates: int) -> None:
+        self.target_networks.interval = checks.count("target_update_interval", updates)
+
+    @property
+    def target_tau(self) -> float:
+        return self.target_networks.tau
+
+    @target_tau.setter
+    def target_tau(self, tau: float) -> None:
+        self.target_networks.tau = checks.positive("target_tau", tau, 1)
+
     # What an algorithm may use
 
     def write_priorities(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:

@@ -1,12 +1,13 @@
 """The half of a module that is stored: its arguments, and the ways back from a checkpoint."""
 
+import re
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from lightning.pytorch.callbacks import BaseFinetuning, ModelPruning, WeightAveraging
@@ -43,6 +44,7 @@ from lit_drl.training.metrics import Metrics
 STORED_SPACES: ContextVar[Spaces | None] = ContextVar("STORED_SPACES", default=None)
 """Set while a checkpoint's module is built, which must then leave the env alone."""
 
+Built = TypeVar("Built")
 _HOLD_ON_TO_LAYERS = (BaseFinetuning, ModelPruning, WeightAveraging)
 
 
@@ -128,7 +130,7 @@ class StoredAgent(Agent):
         arguments = stored_arguments(checkpoint.get("hyper_parameters", {}), overrides)
         spaces = Spaces.from_plain(checkpoint[KEY]["spaces"])
         with taking_spaces(None if overrides.keys() & ENV_ARGUMENTS else spaces):
-            module = cls(**arguments)
+            module = _built(cls, arguments, overrides)
         strict = module.strict_loading if strict is None else strict
         module.configure_model()
         module.on_load_checkpoint(checkpoint)
@@ -216,6 +218,17 @@ def taking_spaces(spaces: Spaces | None) -> Iterator[None]:
         yield
     finally:
         STORED_SPACES.reset(token)
+
+
+def _built(cls: Callable[..., Built], arguments: dict[str, Any], given: Container[str]) -> Built:
+    """A checkpoint has the values of some arguments that a user's subclass may fix itself."""
+    try:
+        return cls(**arguments)
+    except TypeError as error:
+        fixed = re.search(r"multiple values for keyword argument '(\w+)'", str(error))
+        if not fixed or fixed[1] not in arguments or fixed[1] in given:
+            raise
+        return _built(cls, _without(arguments, {fixed[1]}), given)
 
 
 def _without(values: dict[str, Any], names: set[str]) -> dict[str, Any]:

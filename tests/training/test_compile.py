@@ -82,8 +82,8 @@ def assert_close(first, second):
 def test_the_graph_equals_the_eager_update_and_is_traced_once(label, graphs, whole_updates):
     compiled, eager = fit(case(label, compile=True)), fit(case(label, compile=False))
     assert_close(compiled, eager)
-    # PPO's last minibatch is smaller, and an actor has an update of its own.
-    assert len(graphs) == (2 if label in ("PPO", *CONTINUOUS) else 1)
+    # A second is for PPO's smaller last minibatch, an actor's update, or a noisy network's acting.
+    assert len(graphs) == (2 if label in ("PPO", *CONTINUOUS, "TwinDQN", "Rainbow") else 1)
     assert len(whole_updates) >= compiled.updates - 1
     assert (compiled.updates, compiled.global_step) == (eager.updates, eager.global_step)
     metrics, expected = (model.trainer.callback_metrics for model in (compiled, eager))

@@ -242,7 +242,7 @@ def test_taking_arguments_keeps_what_the_user_did_to_the_module():
 def test_a_subclass_takes_its_own_arguments_and_keeps_those_that_it_fixes():
     class Scaled(lit_drl.A2C):
         def __init__(self, env, scale=1.0, **kwargs):
-            super().__init__(env, rollout_length=4, **kwargs)
+            super().__init__(env, rollout_length=4, hidden_sizes=[8], **kwargs)
             self.scale = scale
 
         def update(self, loss):
@@ -251,6 +251,7 @@ def test_a_subclass_takes_its_own_arguments_and_keeps_those_that_it_fixes():
     arguments = {"optimizer": "sgd", "total_timesteps": 256, "eval_episodes": 0}
     whole = fit(Scaled("CartPole-v1", 0.01, **arguments), callbacks=[SaveAt(128)])
     assert_same_weights(whole, fit(Scaled("CartPole-v1"), "middle.ckpt"))
+    assert Scaled.load_from_checkpoint("middle.ckpt").scale == 0.01
 
 
 def test_code_that_a_resume_lacks_is_asked_for():

@@ -73,6 +73,15 @@ def test_a_new_rate_on_a_resume_takes_effect():
     assert rates_of(model, ckpt_path="middle.ckpt") == [[pytest.approx(2e-6)], [0.02]]
 
 
+def test_a_rate_set_on_the_module_takes_effect_at_the_next_iteration_and_is_stored():
+    model = small("A2C", optimizer=two_groups, lr=0.01, total_timesteps=48)
+    setter = callbacks.LambdaCallback(on_train_batch_end=lambda *_: setattr(model, "lr", 0.02))
+    assert rates_of(model, setter) == [pytest.approx([1e-6, 2e-6, 2e-6]), [0.01, 0.02, 0.02]]
+    model.lr, model.total_timesteps = 0.04, 64
+    assert rates_of(model) == [[1e-6], [0.04]]
+    assert model.hparams["lr"] == 0.04
+
+
 def halving(name="A2C", **config):
     def configure_optimizers(self):
         optimizer = SGD(self.optimized_parameters(), lr=2**-4)
