@@ -338,18 +338,18 @@ class BitFlip(gym.Env):
 
 
 class Reach(gym.Env):
-    """Steer a point in a cube to within 0.15 of a goal, in ten steps."""
+    """Steer a point in six dimensions to within 0.35 of a goal, in ten steps."""
 
-    point = spaces.Box(-1, 1, (3,))
+    point = spaces.Box(-1, 1, (6,))
     observation_space = spaces.Dict(achieved_goal=point, desired_goal=point)
-    action_space = spaces.Box(-0.4, 0.4, (3,))
+    action_space = spaces.Box(-0.4, 0.4, (6,))
 
     def compute_reward(self, achieved_goal, desired_goal, info):
-        return -1.0 * (np.linalg.norm(achieved_goal - desired_goal, axis=-1) > 0.15)
+        return -1.0 * (np.linalg.norm(achieved_goal - desired_goal, axis=-1) > 0.35)
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        (self.state, self.goal), self.steps = self.np_random.uniform(-1, 1, (2, 3)), 0
+        (self.state, self.goal), self.steps = self.np_random.uniform(-1, 1, (2, 6)), 0
         return {"achieved_goal": self.state, "desired_goal": self.goal}, {}
 
     def step(self, action):

@@ -24,6 +24,9 @@ _OPTIONS = {
     "cpp_wrapper": True,
     # Or Adam's bias corrections, two powers, are worked out again for every eight weights.
     "realize_opcount_threshold": 3,
+    # One of its rewrites joins a product and `add(x, alpha=...)`, and loses the alpha. That made
+    # any weight decay 1 where gradients are not clipped.
+    "pattern_matcher": False,
     "cpp.use_decompose_tanh": True,  # by way of exp, which is several times quicker
 }
 

@@ -33,17 +33,18 @@ pytestmark = pytest.mark.filterwarnings("error:compile=True")
 LINE = {"start": 0.01, "end": 0.001}
 SOFT = {"target_update_interval": 1, "target_tau": 0.1}
 SCHEDULES = {"clip_range": {"start": 0.02, "end": 0}, "kl_coef": LINE, "entropy_coef": LINE}
+MOMENTUM = {"momentum": 0.9, "nesterov": True}
 CASES = {
     "DQN": ("DQN", SOFT | {"optimizer": "sgd", "max_grad_norm": 0.1}),
     "TwinDQN": ("TwinDQN", {"env": Masked, "optimizer": "adamw", "noisy": True}),
-    "C51": ("C51", {"optimizer": "sgd", "optimizer_kwargs": {"momentum": 0.9, "nesterov": True}}),
+    "C51": ("C51", {"optimizer": "sgd", "optimizer_kwargs": MOMENTUM}),
     "QRDQN": ("QRDQN", {"num_quantiles": 5, "optimizer_kwargs": {"amsgrad": True}}),
     "Rainbow": ("Rainbow", SOFT | {"normalize_observations": True}),
     "A2C": ("A2C", {"env": "Pendulum-v1", "optimizer": "rmsprop", "normalize_observations": True}),
     "SAC": ("SAC", {"critic_dropout": 0.1, "critic_layer_norm": True, "policy_delay": 3}),
     "TD3": ("TD3", {"prioritized": True, "num_critics": 3}),
     "TQC": ("TQC", {"temperature": LINE, "num_quantiles": 5}),
-    "NPG": ("NPG", {}),
+    "NPG": ("NPG", {"optimizer": "sgd", "optimizer_kwargs": MOMENTUM | {"weight_decay": 0.1}}),
     "TRPO": ("TRPO", {"optimizer_kwargs": {"weight_decay": 0.1}}),
     "PPO": ("PPO", SCHEDULES | {"batch_size": 12}),
 }
@@ -92,7 +93,8 @@ def test_the_graph_equals_the_eager_update_and_is_traced_once(label, graphs, who
 
 
 @pytest.mark.parametrize(
-    "label", [pytest.param(x, marks=[] if x == "Rainbow" else pytest.mark.slow) for x in CASES]
+    "label",
+    [pytest.param(x, marks=[] if x in ("PPO", "TRPO") else pytest.mark.slow) for x in CASES],
 )
 def test_generated_code_equals_the_eager_update_and_resumes_exactly(label, whole_updates):
     compiled = fit(case(label, compile=True), callbacks=[SaveAt(64)])
