@@ -13,6 +13,7 @@ from tests.tiny_envs import Codes, LenientGame
 
 V1 = Path(__file__).parent / "v1"
 V1_ENVS = V1.with_name("v1-envs")
+V2 = V1.with_name("v2")
 VALUES = json.loads((V1 / "values.json").read_text())
 
 
@@ -57,6 +58,18 @@ def test_a_version_1_checkpoint_goes_on_reading_its_env_as_it_did(name, env, met
 def test_a_version_1_checkpoint_says_that_it_overlooks_a_mask():
     with pytest.warns(UserWarning, match="trained without the action mask of LenientGame"):
         lit_drl.load(V1_ENVS / "unread-mask.ckpt", env=LenientGame)
+
+
+@pytest.mark.filterwarnings("error:.*cannot be restored")
+@pytest.mark.parametrize("name", ["Rainbow", "REINFORCE", "SAC"])
+def test_a_version_2_checkpoint_gives_the_same_values_and_resumes(name):
+    path, expected = V2 / f"{name}.ckpt", json.loads((V2 / "values.json").read_text())[name]
+    saved = lit_drl.load(path)
+    values = getattr(saved, expected["method"])(*expected["arguments"]).flatten().tolist()
+    assert values == pytest.approx(expected["values"], abs=1e-5)
+    model = fit(type(saved)(saved.source.env, total_timesteps=512), path)
+    assert model.timesteps >= 512
+    assert model.updates > saved.updates > 0
 
 
 def test_a_version_1_config_runs():
