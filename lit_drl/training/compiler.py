@@ -102,13 +102,11 @@ class Compiler:
 
     def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """A pure function of the networks, compiled if anything is."""
-        if self.level and function not in self._functions:
+        if not self.level:
+            return function(*arguments)
+        if function not in self._functions:
             self._functions[function] = compile_apart(function, fullgraph=False)
-        result = (
-            self._attempt(self._functions[function], arguments, Level.NOTHING)
-            if self.level
-            else None
-        )
+        result = self._attempt(self._functions[function], arguments, Level.NOTHING)
         return function(*arguments) if result is None else result
 
     def _attempt(self, compiled: Callable[..., Any], arguments: Any, fallback: Level) -> Any:

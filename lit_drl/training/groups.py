@@ -41,7 +41,8 @@ def replace_weights(
     optimizers: Sequence[Optimizer], before: Names, now: Names, new: list[nn.Parameter]
 ) -> None:
     """A new weight takes the place of the one that had its name, or joins the first group."""
-    gone = {weight: name for name, weight in before.items() if weight not in set(now.values())}
+    present = set(now.values())
+    gone = {weight: name for name, weight in before.items() if weight not in present}
     held = set(weights_of(optimizers))
     homeless = dict.fromkeys(weight for weight in new if weight not in held)
     for optimizer in optimizers:
