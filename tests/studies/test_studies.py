@@ -173,4 +173,6 @@ def test_every_variant_of_a_bundled_study_builds_and_the_papers_start(name):
         if name.startswith("paper"):
             assert fit(cls(**arguments | brief)).updates > 0
         elif name != "pong-acceleration":  # the same recipes as paper-pong
-            assert cls(**arguments).total_timesteps >= 49_000
+            # With an update for every timestep, Pendulum is learned in 20,000.
+            shortest = 20_000 if name == "continuous-control" else 49_000
+            assert cls(**arguments).total_timesteps >= shortest
