@@ -7,7 +7,7 @@ import numpy as np
 from lit_drl.envs.answers import Report
 from lit_drl.envs.attributes import one_each
 from lit_drl.envs.in_process import InProcessEnvs
-from lit_drl.envs.simulator import Simulator, Step, with_rows
+from lit_drl.envs.simulator import Simulator, Step
 from lit_drl.envs.workers import WorkerEnvs
 
 
@@ -39,9 +39,7 @@ class GymnasiumSimulator(Simulator):
     def _reset(self, which: np.ndarray) -> None:
         observation, mask = self.envs.reset(self._seeds, which)
         if len(observation) < self.num_envs:
-            observation = with_rows(self.observation, which, observation)
-            if mask is not None and self.action_mask is not None:
-                mask = with_rows(self.action_mask, which, mask)
+            observation, mask = self._with_others(which, observation, mask)
         self.observation, self.action_mask = observation, mask
 
     def _step(self, action: np.ndarray) -> Step:

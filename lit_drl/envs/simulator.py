@@ -258,6 +258,14 @@ class Simulator(ABC):
             return False
         return np.array_equal(self.observation, expected)
 
+    def _with_others(
+        self, which: np.ndarray, observation: np.ndarray, mask: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The rows of the envs that were reset, among the present ones of the rest."""
+        if mask is not None and self.action_mask is not None:
+            mask = with_rows(self.action_mask, which, mask)
+        return with_rows(self.observation, which, observation), mask
+
     def _check_mask(self) -> None:
         if self.action_mask is not None:
             self.spaces.action.require_a_choice(self.action_mask)

@@ -97,9 +97,8 @@ class VectorSimulator(Simulator):
         mask = self._masks.read(raw, info, np.zeros_like(which))
         if not is_whole:
             self._require_others_untouched(observation, which)
-            observation = with_rows(self.observation, which, observation[which])
-            if mask is not None and self.action_mask is not None:
-                mask = with_rows(self.action_mask, which, mask[which])
+            own_mask = None if mask is None else mask[which]
+            observation, mask = self._with_others(which, observation[which], own_mask)
         self.observation, self.action_mask = observation, mask
         self._idle = self._idle & ~which
 

@@ -19,6 +19,7 @@ from torch.utils.hooks import RemovableHandle
 
 from lit_drl.training.graph import Extras, Loss, UpdateGraph, compile_apart
 from lit_drl.training.intruders import Hooks, overridden_hooks
+from lit_drl.training.optimizers import scales_gradients
 
 Result = TypeVar("Result")
 Outcome = tuple[Tensor, Extras]
@@ -131,7 +132,7 @@ def _obstacles(module: L.LightningModule, has_own_optimizer: bool) -> Iterator[t
         yield Level.NOTHING, "detect_anomaly must see each operation"
     if type(trainer.strategy) is not SingleDeviceStrategy:
         yield Level.LOSS, f"{type(trainer.strategy).__name__} takes part in the backward pass"
-    if getattr(plugin, "scaler", None) is not None:
+    if scales_gradients(trainer):
         yield Level.LOSS, "the gradient scaler of 16-mixed takes part in the step"
     if type(plugin) not in (Precision, MixedPrecision):
         yield Level.LOSS, f"{type(plugin).__name__} takes part in the step"

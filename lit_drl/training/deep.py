@@ -28,7 +28,7 @@ from lit_drl.training.compiler import Compiler, Level
 from lit_drl.training.learner import Learner
 from lit_drl.training.module import Algorithm
 from lit_drl.training.optimization import Optimization
-from lit_drl.training.optimizers import OptimizerChoice
+from lit_drl.training.optimizers import OptimizerChoice, scales_gradients
 
 UPDATES_THAT_REPAY_COMPILING = 20_000  # about 15 s, against a millisecond saved in each
 Scalars = dict[str, Tensor]
@@ -179,8 +179,8 @@ class DeepAlgorithm(Algorithm):
 
     def configure_optimizers(self) -> Optimizer | list[Optimizer]:
         # A fused step unscales gradients itself, too late for them to be clipped.
-        plugin = self._trainer.precision_plugin if self._trainer else None
-        can_fuse = getattr(plugin, "scaler", None) is None and self.device.type in ("cpu", "cuda")
+        has_scaler = self._trainer is not None and scales_gradients(self._trainer)
+        can_fuse = not has_scaler and self.device.type in ("cpu", "cuda")
         optimizers = [
             self._optimizer_choice.make(learner.parameters(), learner.rate.peak, can_fuse)
             for learner in self._optimization.learners

@@ -13,6 +13,7 @@ from lit_drl.training import groups, rates
 from lit_drl.training.compiler import Compiler
 from lit_drl.training.learner import Fit, Learner
 from lit_drl.training.module import Algorithm
+from lit_drl.training.optimizers import scales_gradients
 
 
 class Optimization:
@@ -124,7 +125,7 @@ class Optimization:
     def _share_out(self) -> list[list[Any]]:
         """Each learner's optimisers: those that hold any of its weights."""
         module, wrappers = self.module, self.module.optimizers()
-        has_scaler = getattr(module.trainer.precision_plugin, "scaler", None) is not None
+        has_scaler = scales_gradients(module.trainer)
         everyone: list[Any] = wrappers if isinstance(wrappers, list) else [wrappers]
         shares: list[list[Any]] = []
         for learner in self.learners:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import lightning as L
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -47,6 +48,11 @@ class OptimizerChoice:
             raise
         except (TypeError, ValueError) as error:
             raise ConfigError(f"The optimizer refused its optimizer_kwargs: {error}") from error
+
+
+def scales_gradients(trainer: L.Trainer) -> bool:
+    """As 16-mixed does."""
+    return getattr(trainer.precision_plugin, "scaler", None) is not None
 
 
 def keeps_state(optimizer: Optimizer, group: dict[str, Any]) -> bool:
