@@ -18,6 +18,9 @@ DEEP = VALUE_BASED + POLICY_GRADIENT + CONTINUOUS
 DISCRETE = ["QLearning", *VALUE_BASED, *POLICY_GRADIENT]
 ALL = ["QLearning", *DEEP]
 
+GRU = {"memory": "gru", "memory_size": 8, "memory_inputs": ["action", "reward"]}
+LSTM = GRU | {"memory": "lstm", "sequence_length": 5}
+
 _REPLAY = {
     "batch_size": 8,
     "updates_per_rollout": 2,

@@ -357,3 +357,23 @@ class Reach(gym.Env):
         reward = self.compute_reward(self.state, self.goal, {})
         observation = {"achieved_goal": self.state, "desired_goal": self.goal}
         return observation, reward, False, self.steps == 10, {"is_success": reward == 0}
+
+
+class Cue(gym.Env):
+    """Shows one of two cues, then blanks. The step `delay` later pays for naming that cue."""
+
+    observation_space = spaces.Discrete(4)
+    action_space = spaces.Discrete(2)
+
+    def __init__(self, delay):
+        self.delay = delay
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cue, self.steps = int(self.np_random.integers(2)), 0
+        return self.cue, {}
+
+    def step(self, action):
+        self.steps += 1
+        ends = self.steps > self.delay
+        return 2 + (self.steps == self.delay), float(ends and action == self.cue), ends, False, {}

@@ -6,14 +6,14 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from lit_drl import checks
-from lit_drl.algorithms.actor_critic import ActorCritic
+from lit_drl.algorithms.recurrent import RecurrentActorCritic
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.envs.source import Env
 from lit_drl.training.deep import Scalars
 from lit_drl.training.graph import Extras
 
 
-class A2C(ActorCritic):
+class A2C(RecurrentActorCritic):
     """A2C: one step up the policy gradient, and one for the critic, for each short rollout.
 
     Args:

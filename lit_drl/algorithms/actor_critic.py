@@ -1,6 +1,7 @@
 """Policy gradients on fixed-length rollouts, with advantages from a critic."""
 
 from abc import abstractmethod
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from lit_drl import checks
 from lit_drl.algorithms.policy_gradient import PolicyGradient
-from lit_drl.data.minibatches import Minibatch
+from lit_drl.data.minibatches import Minibatch, passes
 from lit_drl.envs.source import Env
 from lit_drl.functional import returns
 from lit_drl.functional.arrays import to_numpy, to_tensor
@@ -75,8 +76,7 @@ class ActorCritic(PolicyGradient):
         value, next_value = self._values(rollout, cut_off=done & ~terminated)
         td_error = reward + self.gamma * next_value * ~terminated - value
         advantage = self._advantages(td_error, done)
-        kept = ("observation", "action", "policy", "action_mask")
-        flat = {key: rollout[key].flatten(0, 1) for key in kept if key in rollout}
+        flat = self.flattened(rollout)
         flat["advantage"] = to_tensor(advantage.ravel(), like=flat["action"])
         flat["value_target"] = to_tensor((advantage + value).ravel(), like=flat["action"])
         if self.uses_ratios:
@@ -86,6 +86,16 @@ class ActorCritic(PolicyGradient):
             fit = returns.explained_variance(target - flat["advantage"], target)
             self.record("critic/explained_variance", fit)
         self.improve(flat)
+
+    def flattened(self, rollout: Minibatch) -> Minibatch:
+        kept = ("observation", "action", "policy", "action_mask")
+        return {key: rollout[key].flatten(0, 1) for key in kept if key in rollout}
+
+    def passes(self, batch: Minibatch, size: int, count: int) -> Iterator[Iterable[Minibatch]]:
+        return passes(batch, size, count, self.rng)
+
+    def successor_values(self, rollout: Minibatch, which: np.ndarray) -> np.ndarray:
+        return self.estimate_values(rollout["next_observation"][which])
 
     def policy_and_value(self, batch: Minibatch) -> tuple[Distribution, Tensor]:
         return self.network(batch["observation"], batch.get("action_mask"))
@@ -100,10 +110,10 @@ class ActorCritic(PolicyGradient):
         # Most successors are the next step's observation. The rest need values of their own.
         apart = cut_off.copy()
         apart[:, -1] = True
-        successors = rollout["next_observation"][apart]
         if "value" in rollout:
-            value, extra = to_numpy(rollout["value"]), self.estimate_values(successors)
+            value, extra = to_numpy(rollout["value"]), self.successor_values(rollout, apart)
         else:
+            successors = rollout["next_observation"][apart]
             both = self.estimate_values(
                 torch.cat([rollout["observation"].flatten(0, 1), successors])
             )

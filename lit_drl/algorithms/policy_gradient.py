@@ -64,13 +64,12 @@ class PolicyGradient(DeepAlgorithm):
 
     def build_network(self, critic: Critic | None) -> None:
         with self.building_networks():
-            self.network = ActorCriticNetwork(
-                self.architecture,
-                self.spaces.action,
-                critic,
-                normalize=self.normalize_observations,
-                orthogonal=self.orthogonal_init,
+            self.network = self.new_network(
+                critic, normalize=self.normalize_observations, orthogonal=self.orthogonal_init
             )
+
+    def new_network(self, critic: Critic | None, **options: bool) -> ActorCriticNetwork:
+        return ActorCriticNetwork(self.architecture, self.spaces.action, critic, **options)
 
     def critic_kind(self, shared_network: bool | None) -> Critic:
         """By default an encoder worth sharing is shared, and a small MLP is not."""
@@ -83,7 +82,9 @@ class PolicyGradient(DeepAlgorithm):
         if self.network.value_head is None:
             raise ConfigError(f"This {type(self).__name__} has no critic. Set baseline='value'.")
         with self.evaluating():
-            value = self.network.value(self.encode(observation))[0]
+            return self.in_reward_units(self.network.value(self.encode(observation))[0])
+
+    def in_reward_units(self, value: Tensor) -> Tensor:
         return value if self.return_moments is None else value * self.return_moments.deviation
 
     def choose_action(
@@ -121,6 +122,9 @@ class PolicyGradient(DeepAlgorithm):
             return bonus
         return bonus - self.bounds_coef * squared_excess(policy.mode(), self._limits)
 
+    def policy_of(self, batch: dict[str, Tensor]) -> Distribution:
+        return self.network.policy(batch["observation"], batch.get("action_mask"))
+
     def policy_from(self, parameters: Tensor) -> Distribution:
         return distribution(self.spaces.action, parameters)
 
@@ -142,8 +146,7 @@ class PolicyGradient(DeepAlgorithm):
     def record_step_size(self, before: Tensor, batch: dict[str, Tensor]) -> None:
         """Log how far an update has moved the policy from these parameters."""
         with self.acting(), torch.no_grad():
-            after = self.network.policy(batch["observation"], batch.get("action_mask"))
-            self.record("policy/kl", after.kl_from(before).mean())
+            self.record("policy/kl", self.policy_of(batch).kl_from(before).mean())
 
     def rank_state(self) -> dict[str, Any]:
         return {"running_return": torch.tensor(self._running_return)}

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from lit_drl import checks
-from lit_drl.algorithms.actor_critic import ActorCritic
-from lit_drl.data.minibatches import Minibatch, passes
+from lit_drl.algorithms.recurrent import RecurrentActorCritic
+from lit_drl.data.minibatches import Minibatch
 from lit_drl.envs.source import Env
 from lit_drl.functional.policy import clipped_surrogate
 from lit_drl.functional.schedules import Scheduled
@@ -16,7 +16,7 @@ from lit_drl.training.deep import Scalars
 from lit_drl.training.graph import Extras
 
 
-class PPO(ActorCritic):
+class PPO(RecurrentActorCritic):
     """PPO: several passes of minibatch updates on a surrogate that stops rewarding large changes.
 
     Args:
@@ -51,7 +51,7 @@ class PPO(ActorCritic):
 
     def improve(self, batch: Minibatch) -> None:
         scalars = self.scheduled("clip_range", "kl_coef", "entropy_coef")
-        epochs = passes(batch, self.batch_size, self.update_epochs, self.rng)
+        epochs = self.passes(batch, self.batch_size, self.update_epochs)
         for epoch, minibatches in enumerate(epochs, 1):
             for minibatch in minibatches:
                 if self._has_moved_too_far(minibatch, scalars):
@@ -79,9 +79,8 @@ class PPO(ActorCritic):
         if self.target_kl is None:
             return False
         with self.evaluating():
-            policy = self.network.policy(minibatch["observation"], minibatch.get("action_mask"))
             # The mean over ranks, so that all of them stop at the same update.
-            kl = self.ranks.mean(policy.kl_from(minibatch["policy"]).mean())
+            kl = self.ranks.mean(self.policy_of(minibatch).kl_from(minibatch["policy"]).mean())
             if is_too_far := bool(kl > self.target_kl):
                 self._diagnose(minibatch, scalars, self.loss(minibatch, scalars)[1])
         return is_too_far

@@ -20,6 +20,7 @@ _FIXED_FOR_A_RUN = (
     "dueling_center",
     "v_min",
     "v_max",
+    "memory_inputs",
 )
 _FIXED_FOR_A_REPLAY = ("num_envs", "buffer_size", "n_step", "prioritized", "priority_alpha")
 Changes = dict[str, str]

@@ -28,10 +28,10 @@ def passes(
     # Drawn together, so that a GPU gets them in one transfer.
     orders = np.stack([rng.permutation(len(column)) for _ in range(count)])
     return (
-        (_rows(batch, which) for which in order.split(size))
+        (rows_of(batch, which) for which in order.split(size))
         for order in torch.from_numpy(orders).to(column.device)
     )
 
 
-def _rows(batch: Minibatch, which: Tensor) -> Minibatch:
+def rows_of(batch: Minibatch, which: Tensor) -> Minibatch:
     return {key: value.index_select(0, which) for key, value in batch.items()}

@@ -47,6 +47,7 @@ class Simulator(ABC):
 
     observation: np.ndarray
     action_mask: np.ndarray | None = None
+    last_reward: np.ndarray | None = None  # not stored, so None after a resume
     frame_stack = 1  # the observation's first axis holds this many of the latest frames
     time_limit: int | None = None
     has_idle_steps = False
@@ -169,6 +170,7 @@ class Simulator(ABC):
             if not all(map(math.isfinite, step.reward.tolist())):
                 env = np.flatnonzero(~np.isfinite(step.reward))[0]
                 raise TrainingError(f"The reward is NaN or infinite in env {env}.")
+            self.last_reward = step.reward
             self.scores += step.score
             self.lengths += 1 if step.idle is None else ~step.idle
             if np.count_nonzero(step.restarted):

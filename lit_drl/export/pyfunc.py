@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import lightning as L
-import numpy as np
 
+from lit_drl import checks
 from lit_drl.algorithms import BUILT_IN
 from lit_drl.algorithms.loading import load
 from lit_drl.errors import ConfigError
@@ -19,17 +19,32 @@ class Policy:
     def __init__(self, model: Any) -> None:
         self.model = model
 
-    def predict(self, model_input: Any, params: Any = None) -> np.ndarray:
+    def predict(self, model_input: Any, params: Any = None) -> Any:
         """Greedy actions for a batch, laid out as a Gymnasium vector env gives it.
 
         With masks, pass {"observation": batch, "action_mask": masks}.
         """
+        if self.model.memory_width:
+            return self._predict_from_memory(model_input)
         mask = None
         keys = {part.path[0] for part in self.model.spaces.observation.parts if part.path}
         is_pair = isinstance(model_input, dict) and model_input.keys() == {"observation", MASK_KEY}
         if is_pair and (isinstance(model_input["observation"], dict) or "observation" not in keys):
             model_input, mask = model_input["observation"], model_input[MASK_KEY]
         return self.model.act(model_input, action_mask=mask)
+
+    def _predict_from_memory(self, given: Any) -> dict[str, Any]:
+        """A server has many callers, so each keeps its own memory."""
+        if not (isinstance(given, dict) and given.keys() >= {"observation", "memory"}):
+            raise ConfigError(
+                'This policy has a memory. Pass {"observation": batch, "memory": None} at an '
+                'episode\'s start, and after that the "memory" that each answer holds.'
+            )
+        checks.known_keys("predict", given, ("observation", "memory", MASK_KEY, "reward"))
+        action, memory = self.model.act_from(
+            given["memory"], given["observation"], given.get(MASK_KEY), given.get("reward"), True
+        )
+        return {"action": action, "memory": memory.numpy(force=True)}
 
 
 def _load_pyfunc(data_path: str) -> Policy:

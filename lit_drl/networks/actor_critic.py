@@ -18,11 +18,11 @@ Critic = Literal["shared", "separate"]
 class Actor(nn.Module):
     """Gives the parameters of the action distribution."""
 
-    def __init__(self, architecture: Architecture, actions: ActionLayout) -> None:
+    def __init__(self, body: nn.Sequential, width: int, actions: ActionLayout) -> None:
         super().__init__()
         continuous = actions.kind == "continuous"
         outputs = len(actions.low) if continuous else sum(actions.sizes)
-        self.body, self.width = architecture.body()
+        self.body, self.width = body, width
         self.head = nn.Linear(self.width, outputs)
         self.log_std = nn.Parameter(torch.zeros(outputs)) if continuous else None
 
@@ -49,8 +49,11 @@ class ActorCriticNetwork(nn.Module):
         super().__init__()
         self.actions, self.is_shared = actions, critic == "shared"
         self.inputs = architecture.inputs(normalize)
-        self.actor = Actor(architecture, actions)
-        self.critic_body = architecture.body(copy_encoder=True)[0] if critic == "separate" else None
+        self.actor = Actor(*self.new_body(architecture, copy_encoder=False), actions)
+        is_separate = critic == "separate"
+        self.critic_body = (
+            self.new_body(architecture, copy_encoder=True)[0] if is_separate else None
+        )
         self.value_head = nn.Linear(self.actor.width, 1) if critic else None
         if orthogonal:
             # A user's encoder may be pretrained, so it keeps its weights.
@@ -60,6 +63,9 @@ class ActorCriticNetwork(nn.Module):
             _initialize_orthogonally(self.actor.head, 0.01)
             if self.value_head is not None:
                 _initialize_orthogonally(self.value_head, 1.0)
+
+    def new_body(self, architecture: Architecture, copy_encoder: bool) -> tuple[nn.Sequential, int]:
+        return architecture.body(copy_encoder=copy_encoder)
 
     def forward(
         self, observation: Tensor, action_mask: Tensor | None = None

@@ -92,14 +92,21 @@ class Architecture:
     ) -> tuple[nn.Sequential, int]:
         """A new body, and its output size. Its first layer is the encoder."""
         encoder, width = self.new_encoder(copy_own=copy_encoder)
-        body = nn.Sequential(encoder)
-        for size in self.hidden_sizes:
-            body.append(linear(width, size))
+        layers, width = self.hidden_layers(width, self.hidden_sizes, linear)
+        return nn.Sequential(encoder, *layers), width
+
+    def hidden_layers(
+        self, width: int, sizes: Sequence[int], linear: MakeLinear = nn.Linear
+    ) -> tuple[list[nn.Module], int]:
+        """For inputs of this `width`, with their output size."""
+        layers = []
+        for size in sizes:
+            layers.append(linear(width, size))
             if self._named_encoder and self._named_encoder.layer_norm:
-                body.append(nn.LayerNorm(size, elementwise_affine=False))
-            body.append(ACTIVATIONS[self.activation]())
+                layers.append(nn.LayerNorm(size, elementwise_affine=False))
+            layers.append(ACTIVATIONS[self.activation]())
             width = size
-        return body, width
+        return layers, width
 
     def new_encoder(self, *, copy_own: bool) -> tuple[nn.Module, int]:
         """An encoder, and its output size."""

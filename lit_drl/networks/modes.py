@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -33,12 +34,12 @@ def _is_without_modes(kind: type) -> bool:
     return kind in (*plain, nn.Sequential, nn.ModuleList) or kind.__module__.startswith("lit_drl.")
 
 
-def in_float32(head: nn.Module, features: Tensor) -> Tensor:
+def in_float32(head: nn.Module, features: Tensor, *others: Any) -> Any:
     """Apply a head outside autocast, so that values and log-probabilities keep their digits."""
     if not torch.is_autocast_enabled(features.device.type):
-        return head(features)
+        return head(features, *others)
     with torch.autocast(features.device.type, enabled=False):
-        return head(features.float())
+        return head(features.float(), *others)
 
 
 def device_of(network: nn.Module) -> torch.device:

@@ -10,6 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
+from torch import Tensor
 
 from lit_drl.algorithms import Algorithm
 from lit_drl.envs.atari import AtariOptions
@@ -28,6 +29,8 @@ class Moment:
     action: Any
     score: float
     reward: float  # as the agent learnt from it
+    action_mask: Any = None
+    memory: Tensor | None = None  # that the action was chosen with
 
 
 class AtariWithScreen(gym.Env):
@@ -54,7 +57,9 @@ class AtariWithScreen(gym.Env):
         return self._picture.repeat(2, 0).repeat(2, 1)
 
 
-class Player:
+class Screening:
+    """An env that draws, and the model that plays in it."""
+
     def __init__(self, model: Algorithm) -> None:
         source = model.source
         self.model, self.atari = model, AtariOptions.of(source)
@@ -78,15 +83,18 @@ class Player:
         member = self._member
         limit = self.atari.max_episode_steps if self.atari else member.time_limit()
         with closing(member.lease):
-            observation = member.reset(seed)
+            observation, player, reward = member.reset(seed), self.model.player(), 0.0
             for _ in range(
                 max_steps or self.model.eval_max_steps or limit or STEPS_WITHOUT_A_TIME_LIMIT
             ):
                 picture, seen = self._picture(), copy.deepcopy(observation)
-                action = self.model.act(seen, action_mask=member.action_mask)
+                mask, memory = member.action_mask, None
+                if self.model.memory_width:
+                    memory = self.model.encode_memory(player.memory, reward, 1)
+                action = player.act(seen, mask, reward=reward)
                 observation, score, terminated, truncated = member.step(action)
                 reward = np.clip(score, -1, 1) if self.atari and self.atari.clip_rewards else score
-                yield Moment(picture, seen, action, float(score), float(reward))
+                yield Moment(picture, seen, action, float(score), float(reward), mask, memory)
                 if terminated or truncated:
                     return
 

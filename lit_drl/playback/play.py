@@ -11,7 +11,7 @@ from lit_drl.algorithms.policy_gradient import PolicyGradient
 from lit_drl.errors import ConfigError
 from lit_drl.functional.returns import gae
 from lit_drl.playback import screens
-from lit_drl.playback.episode import Player
+from lit_drl.playback.episode import Screening
 from lit_drl.playback.thoughts import ThoughtPanel, predicted_value
 
 WRITERS = {".mp4": screens.write_mp4, ".gif": screens.write_gif}
@@ -38,14 +38,14 @@ def play(
             path.parent.mkdir(parents=True, exist_ok=True)
     if value_plot and isinstance(model, PolicyGradient) and model.network.value_head is None:
         raise ConfigError(f"This {type(model).__name__} has no critic, so no value to plot.")
-    player = Player(model)
-    panel = ThoughtPanel(model, player.action_names)
+    screening = Screening(model)
+    panel = ThoughtPanel(model, screening.action_names)
     scores: list[float] = []
     rewards: list[float] = []
     values: list[Any] = []
 
     def pictures() -> screens.Pictures:
-        for moment in player.moments(seed, max_steps):
+        for moment in screening.moments(seed, max_steps):
             scores.append(moment.score)
             if value_plot:
                 rewards.append(moment.reward)
@@ -53,9 +53,9 @@ def play(
             yield panel.beside(moment) if thoughts else moment.picture
 
     if video is None:
-        screens.show_window(pictures(), model.source.name, player.fps)
+        screens.show_window(pictures(), model.source.name, screening.fps)
     else:
-        WRITERS[video.suffix.lower()](pictures(), video, player.fps)
+        WRITERS[video.suffix.lower()](pictures(), video, screening.fps)
     if value_plot:
         value_figure(values, rewards, model.gamma).savefig(value_plot)
     return sum(scores), len(scores)

@@ -17,7 +17,10 @@ def predicted_value(model: Any, moment: Moment) -> float | None:
         return float(model.q_values(moment.observation)[_chosen(model, moment)])
     if hasattr(model, "q_value"):
         return float(model.q_value(moment.observation, moment.action))
-    return None if model.network.value_head is None else float(model.value(moment.observation))
+    if moment.memory is None:
+        return None if model.network.value_head is None else float(model.value(moment.observation))
+    with model.evaluating():
+        return float(model.in_reward_units(model.policy_and_value(_as_batch(model, moment))[1][0]))
 
 
 class ThoughtPanel:
@@ -78,7 +81,7 @@ class ThoughtPanel:
             scaled = layout.encode(moment.action)[0].tolist()
             return "Scaled action", [(f"Axis {i}", True, value) for i, value in enumerate(scaled)]
         with model.evaluating():
-            policy = model.network.policy(model.encode(moment.observation))
+            policy = model.policy_of(_as_batch(model, moment))
         self.low, self.high = 0.0, 1.0
         if layout.kind == "discrete":
             return "Policy", self._by_action(moment, policy.log_probs[0].exp().tolist())
@@ -99,6 +102,11 @@ class ThoughtPanel:
 
     def _fraction(self, value: float) -> float:
         return min(1.0, max(0.0, (value - self.low) / (self.high - self.low)))
+
+
+def _as_batch(model: Any, moment: Moment) -> dict[str, Any]:
+    observation, mask, _ = model.encode_step(moment.observation, moment.action_mask)
+    return {"observation": observation, "action_mask": mask, "memory": moment.memory}
 
 
 def _chosen(model: Any, moment: Moment) -> int:

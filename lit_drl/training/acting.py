@@ -20,6 +20,7 @@ from lit_drl.networks.modes import evaluation_mode
 from lit_drl.networks.structure import frozen_copy
 from lit_drl.spaces.description import MASK_KEY, Spaces
 from lit_drl.training import tensors
+from lit_drl.training.recall import Player, with_reward
 
 
 class Agent(L.LightningModule, ABC):
@@ -28,6 +29,8 @@ class Agent(L.LightningModule, ABC):
     spaces: Spaces
     timesteps: int
     eval_max_steps: int | None
+    memory_width = 0  # of the tensor that carries an episode's past
+    takes_reward = False  # the previous one is a part of that
     _user_rng: np.random.Generator
     _has_missed_a_mask = False
 
@@ -37,28 +40,54 @@ class Agent(L.LightningModule, ABC):
     ) -> Tensor:
         """Actions for a batch of encoded observations: greedy, or exploring with `rng`."""
 
+    def choose_from_memory(
+        self,
+        observation: Tensor,
+        action_mask: Tensor | None,
+        rng: np.random.Generator | None,
+        memory: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """`choose_action` for a module with memory. It also gives the memory after this step."""
+        raise ConfigError(f"This {type(self).__name__} has no memory. Leave that argument out.")
+
     def act(self, observation: Any, deterministic: bool = True, action_mask: Any = None) -> Any:
         """What `env.step` takes, for an observation as `env.reset` or `env.step` gave it.
 
         A batch, laid out as a vector env gives it, gets a batch of actions.
         """
-        actions, is_batch, mask = self.spaces.action, self._is_batch(observation), None
-        encoded = torch.from_numpy(self.spaces.observation.encode(observation, batched=is_batch))
-        if (action_mask := self._mask_for(observation, action_mask)) is not None:
-            masks = self._encode_masks(action_mask if is_batch else [action_mask], len(encoded))
-            mask = torch.from_numpy(masks).to(self.device)
+        encoded, mask, is_batch = self.encode_step(observation, action_mask)
+        with self.evaluating():
+            action = self.choose_action(encoded, mask, None if deterministic else self._user_rng)
+        return self._decode(action, is_batch)
+
+    def player(self, deterministic: bool = True) -> Player:
+        """For a loop of your own. Unlike `act`, it keeps a module's memory between steps."""
+        return Player(self, deterministic)
+
+    def act_from(
+        self, memory: Any, observation: Any, action_mask: Any, reward: Any, deterministic: bool
+    ) -> tuple[Any, Tensor | None]:
+        """One step of a player: the action, and the memory after it. None starts an episode."""
+        if not self.memory_width:
+            return self.act(observation, deterministic, action_mask), None
+        encoded, mask, is_batch = self.encode_step(observation, action_mask)
+        memory = self.encode_memory(memory, reward, len(encoded))
         rng = None if deterministic else self._user_rng
         with self.evaluating():
-            action = self.choose_action(encoded.to(self.device), mask, rng)
-        decoded = actions.decode(action.numpy(force=True))
-        if is_batch:
-            return decoded
-        return int(decoded[0]) if actions.kind == "discrete" else np.asarray(decoded[0])
+            action, memory = self.choose_from_memory(encoded, mask, rng, memory)
+        return self._decode(action, is_batch), memory
 
-    def forward(self, observations: Any, action_mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        observations: Any,
+        action_mask: Tensor | None = None,
+        memory: Tensor | None = None,
+        reward: Tensor | None = None,
+    ) -> Any:
         """Greedy actions for a batch of tensors, both in the env's own terms.
 
-        A Dict or a Tuple is nested as its space is. `action_mask` is [batch, choices].
+        A Dict or a Tuple is nested as its space is. `action_mask` is [batch, choices]. A module
+        with memory takes that too, as [batch, memory_width], and gives (actions, next memory).
         """
         encoded = tensors.to_network(self.spaces.observation, observations, self.device)
         if action_mask is None and self.spaces.mask_is_observed:
@@ -66,8 +95,13 @@ class Agent(L.LightningModule, ABC):
         if (action_mask := self._mask_for(observations, action_mask)) is not None:
             action_mask = torch.as_tensor(action_mask).to(self.device, torch.bool)
         with evaluation_mode(self):
-            action = self.choose_action(encoded, action_mask, None)
-        return tensors.to_env(self.spaces.action, action)
+            if memory is None:
+                action = self.choose_action(encoded, action_mask, None)
+                return tensors.to_env(self.spaces.action, action)
+            count = (encoded[0] if isinstance(encoded, list) else encoded).shape[0]
+            memory = self.encode_memory(memory, reward, count) if self.memory_width else memory
+            action, memory = self.choose_from_memory(encoded, action_mask, None, memory)
+        return tensors.to_env(self.spaces.action, action), memory
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """A batch is the observations, or {"observation": ..., "action_mask": ...}."""
@@ -81,12 +115,13 @@ class Agent(L.LightningModule, ABC):
     def to_onnx(self, file_path: Any = None, input_sample: Any = None, **kwargs: Any) -> Any:
         """Lightning's, but with no `input_sample` it makes one, and frees the batch size."""
         if input_sample is None and self.example_input_array is None:
-            examples = tensors.example_inputs(self.spaces)
+            signature = tensors.Signature(self.spaces, self.memory_width, self.takes_reward)
+            examples = signature.examples()
             inputs = list(examples.values())
-            input_sample = tensors.forward_arguments(self.spaces, inputs)
-            kwargs = {"input_names": list(examples), "output_names": ["action"]} | kwargs
+            input_sample = signature.arguments(inputs)
+            kwargs = {"input_names": list(examples), "output_names": signature.outputs} | kwargs
             if kwargs.get("dynamo", True) and "dynamic_axes" not in kwargs:
-                free = tensors.forward_arguments(self.spaces, inputs, lambda _: {0: "batch"})
+                free = signature.arguments(inputs, lambda _: {0: "batch"})
                 kwargs.setdefault("dynamic_shapes", free)
         arguments = input_sample if isinstance(input_sample, tuple) else (input_sample,)
         if len(arguments) == 1 and isinstance(arguments[0], dict):
@@ -106,6 +141,35 @@ class Agent(L.LightningModule, ABC):
         encoded = self.spaces.observation.encode(observation, batched=False)
         return torch.from_numpy(encoded).to(self.device)
 
+    def encode_step(self, observation: Any, mask: Any) -> tuple[Tensor, Tensor | None, bool]:
+        """A raw observation and its mask as batches, and whether they were batches already."""
+        is_batch = self._is_batch(observation)
+        encoded = torch.from_numpy(self.spaces.observation.encode(observation, batched=is_batch))
+        if (mask := self._mask_for(observation, mask)) is not None:
+            masks = self._encode_masks(mask if is_batch else [mask], len(encoded))
+            mask = torch.from_numpy(masks).to(self.device)
+        return encoded.to(self.device), mask, is_batch
+
+    def encode_memory(self, memory: Any, reward: Any, count: int) -> Tensor:
+        """What an earlier step gave, with the reward since, for a batch of `count`."""
+        if memory is None:
+            return torch.zeros(count, self.memory_width, device=self.device)
+        memory = torch.as_tensor(memory).float().to(self.device)
+        if tuple(memory.shape) != (count, self.memory_width):
+            raise ConfigError(
+                f"The memory has shape {list(memory.shape)}, but {count} observations need "
+                f"[{count}, {self.memory_width}]. Reset the player before another number of envs."
+            )
+        if not self.takes_reward:
+            return memory
+        rewards = None if reward is None else torch.as_tensor(reward).float().flatten()
+        if rewards is None or rewards.shape[0] != count:
+            raise ConfigError(
+                "This model's memory_inputs have the previous reward. After an episode's first "
+                f"step, give reward=... too, one for each observation, and not {reward!r}."
+            )
+        return with_reward(memory, rewards)
+
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """No gradients, and layers such as dropout in their evaluation mode."""
@@ -115,6 +179,12 @@ class Agent(L.LightningModule, ABC):
     def open_loader(self) -> RolloutLoader | None:
         """During a fit, the loader whose envs evaluation may have to borrow."""
         return None
+
+    def _decode(self, action: Tensor, is_batch: bool) -> Any:
+        decoded = self.spaces.action.decode(action.numpy(force=True))
+        if is_batch:
+            return decoded
+        return int(decoded[0]) if self.spaces.action.kind == "discrete" else np.asarray(decoded[0])
 
     def _mask_for(self, observation: Any, given: Any) -> Any:
         if given is not None or not self.spaces.has_action_mask:
@@ -126,7 +196,7 @@ class Agent(L.LightningModule, ABC):
             warnings.warn(
                 "This model was trained with action masks, but was asked to act without an "
                 "action_mask, so it may choose a forbidden action. Pass action_mask=... too.",
-                stacklevel=3,
+                stacklevel=4,
             )
         return None
 

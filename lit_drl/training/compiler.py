@@ -128,6 +128,8 @@ def _obstacles(module: L.LightningModule, has_own_optimizer: bool) -> Iterator[t
     usual = {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
     if not shutil.which(compiler := os.environ.get("CXX", usual)):
         yield Level.NOTHING, f"it needs a C++ compiler, and {compiler} was not found"
+    if any(isinstance(layer, torch.nn.RNNBase) for layer in module.modules()):
+        yield Level.NOTHING, "torch does not compile its GRU and LSTM, which are fused already"
     if torch.is_anomaly_enabled():
         yield Level.NOTHING, "detect_anomaly must see each operation"
     if type(trainer.strategy) is not SingleDeviceStrategy:

@@ -16,6 +16,7 @@ from lit_drl.training.acting import Agent
 from lit_drl.training.env_arguments import require_spaces
 from lit_drl.training.evaluation_envs import EvaluationEnvs
 from lit_drl.training.metrics import info_values
+from lit_drl.training.recall import Recall
 
 STEPS_WITHOUT_A_TIME_LIMIT = 10_000
 MOST_ENVS = 10
@@ -110,12 +111,18 @@ def _play_round(
     """Every env starts an episode here, and what it plays after that one does not count."""
     playing = np.arange(simulator.num_envs) < wanted
     episodes: dict[int, Episode] = {}
+    recall = Recall()
     for _ in range(limit):
         observation = torch.from_numpy(simulator.observation).to(model.device)
         allowed = simulator.action_mask
         mask = None if allowed is None else torch.from_numpy(allowed).to(model.device)
         simulator.finished = []
-        step = simulator.step(model.choose_action(observation, mask, rng).numpy(force=True))
+        if model.memory_width:
+            memory = recall.before_step(model, simulator)
+            action, recall.latest = model.choose_from_memory(observation, mask, rng, memory)
+        else:
+            action = model.choose_action(observation, mask, rng)
+        step = simulator.step(action.numpy(force=True))
         ended = zip(step.restarted.nonzero()[0].tolist(), simulator.finished, strict=True)
         episodes |= {env: episode for env, episode in ended if playing[env]}
         playing &= ~step.restarted

@@ -1,6 +1,7 @@
 """Batches of an env's own observations and actions, as tensors that an exporter can trace."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
 from operator import getitem
 from typing import Any
@@ -38,31 +39,50 @@ def without_float64(batch: Any) -> Any:
     )
 
 
-def example_inputs(spaces: Spaces) -> dict[str, Tensor]:
-    """A batch of two, for each part of the observation and for the mask, by their names."""
-    examples = {
-        part.name or "observation": _first_values(part).repeat(2, *[1] * len(part.shape))
-        for part in spaces.observation.parts
-    }
-    if _takes_a_mask(spaces):
-        name = "action_mask" if "action_mask" not in examples else "mask"
-        examples[name] = torch.ones(2, sum(spaces.action.sizes), dtype=torch.bool)
-    return examples
+@dataclass(frozen=True)
+class Signature:
+    """A module's `forward` for an exporter, which wants flat tensors with names."""
 
+    spaces: Spaces
+    memory_width: int
+    takes_reward: bool
 
-def forward_arguments(
-    spaces: Spaces, inputs: list[Tensor], leaf: Callable[[Tensor], Any] = lambda x: x
-) -> tuple[Any, ...]:
-    """Flat inputs, in the order of `example_inputs`, nested as the observation space is."""
-    root: dict[Any, Any] = {}
-    for part, values in zip(spaces.observation.parts, inputs, strict=False):
-        *parents, key = None, *part.path
-        reduce(lambda node, step: node.setdefault(step, {}), parents, root)[key] = leaf(values)
-    return (root[None], leaf(inputs[-1])) if _takes_a_mask(spaces) else (root[None],)
+    @property
+    def outputs(self) -> list[str]:
+        return ["action", "next_memory"] if self.memory_width else ["action"]
 
+    def examples(self) -> dict[str, Tensor]:
+        """A batch of two for each part of the observation, and for whatever else it takes."""
+        examples = {
+            part.name or "observation": _first_values(part).repeat(2, *[1] * len(part.shape))
+            for part in self.spaces.observation.parts
+        }
+        if self._takes_a_mask:
+            name = "action_mask" if "action_mask" not in examples else "mask"
+            examples[name] = torch.ones(2, sum(self.spaces.action.sizes), dtype=torch.bool)
+        for name, shape, is_taken in (
+            ("memory", (2, self.memory_width), self.memory_width),
+            ("reward", (2,), self.takes_reward),
+        ):
+            if is_taken:
+                examples[f"previous_{name}" if name in examples else name] = torch.zeros(shape)
+        return examples
 
-def _takes_a_mask(spaces: Spaces) -> bool:
-    return spaces.has_action_mask and not spaces.mask_is_observed
+    def arguments(
+        self, inputs: list[Tensor], leaf: Callable[[Tensor], Any] = lambda x: x
+    ) -> tuple[Any, ...]:
+        """Flat inputs, in the order of `examples`, nested as the observation space is."""
+        root: dict[Any, Any] = {}
+        parts = self.spaces.observation.parts
+        for part, values in zip(parts, inputs, strict=False):
+            *parents, key = None, *part.path
+            reduce(lambda node, step: node.setdefault(step, {}), parents, root)[key] = leaf(values)
+        no_mask = [None] if self.memory_width and not self._takes_a_mask else []
+        return root[None], *no_mask, *map(leaf, inputs[len(parts) :])
+
+    @property
+    def _takes_a_mask(self) -> bool:
+        return self.spaces.has_action_mask and not self.spaces.mask_is_observed
 
 
 def _first_values(part: Part) -> Tensor:

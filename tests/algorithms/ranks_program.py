@@ -9,10 +9,12 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import nn
 
 from lit_drl.data import segments
-from tests.helpers import DEEP, POLICY_GRADIENT, Batches, SaveAt, fit, small
+from tests.helpers import DEEP, GRU, LSTM, POLICY_GRADIENT, Batches, SaveAt, fit, small
 
 NORMALISED = {"normalize_observations": True, "normalize_rewards": True}
 VARIANTS = {name: (name, NORMALISED if name in POLICY_GRADIENT else {}) for name in DEEP} | {
+    "lstm": ("PPO", LSTM),
+    "gru": ("A2C", GRU),
     "kfac": ("NPG", {"fisher": "kfac"}),
     "optimal-baseline": ("REINFORCE", {"baseline": "optimal"}),
     "value-baseline": ("REINFORCE", {"baseline": "value", "normalize_advantages": True}),

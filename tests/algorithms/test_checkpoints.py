@@ -19,6 +19,8 @@ from lit_drl.errors import CheckpointError
 from lit_drl.tracking import RunFolder
 from tests.helpers import (
     CONTINUOUS,
+    GRU,
+    LSTM,
     POLICY_GRADIENT,
     VALUE_BASED,
     Batches,
@@ -43,6 +45,8 @@ CASES = [
     ("TD3", Reach, {"hindsight": True, "prioritized": True, "n_step": 3}),
     ("Rainbow", BitFlip, {"hindsight": True, "subprocess_envs": True}),
     ("PPO", "Pendulum-v1", NORMALISED),
+    ("PPO", "Acrobot-v1", NORMALISED | LSTM),
+    ("A2C", "CartPole-v1", GRU),
     ("NPG", "Hopper-v5", {"fisher": "kfac"}),
     ("Rainbow", "ALE/Breakout-v5", {"env_kwargs": ATARI, "encoder": "fast"}),
     ("PPO", "ALE/Pong-v5", {"env_kwargs": ATARI}),

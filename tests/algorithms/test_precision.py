@@ -2,7 +2,17 @@ import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
 
-from tests.helpers import DEEP, SaveAt, actor_of, assert_same_weights, fit, small, weights_of
+from tests.helpers import (
+    DEEP,
+    GRU,
+    LSTM,
+    SaveAt,
+    actor_of,
+    assert_same_weights,
+    fit,
+    small,
+    weights_of,
+)
 
 
 def with_scaler(scale):
@@ -30,9 +40,23 @@ def test_bf16_runs_pong(name):
     assert weights_of(model).isfinite().all()
 
 
-@pytest.mark.parametrize("name", DEEP)
-def test_16_mixed_unscales_before_it_clips_and_steps(name):
+WITH_MEMORY = [("PPO", LSTM), ("A2C", GRU)]
+
+
+@pytest.mark.parametrize(("name", "memory"), WITH_MEMORY)
+def test_bf16_leaves_the_memory_in_float32(name, memory):
+    model, before, within = small(name, **memory), set(), set()
+    _, linear, _, recurrent = actor_of(model).body
+    linear.register_forward_hook(lambda _, __, output: before.add(output.dtype))
+    recurrent.register_forward_hook(lambda _, __, outputs: within.update(x.dtype for x in outputs))
+    fit(model, precision="bf16-mixed")
+    assert (before, within) == ({torch.bfloat16}, {torch.float32})
+
+
+@pytest.mark.parametrize(("name", "memory"), [*((name, {}) for name in DEEP), *WITH_MEMORY])
+def test_16_mixed_unscales_before_it_clips_and_steps(name, memory):
     arguments = {"optimizer": "sgd", "lr": 0.01, "max_grad_norm": 0.5, "total_timesteps": 32}
+    arguments |= memory
     start = weights_of(small(name, **arguments))
     exact = weights_of(fit(small(name, **arguments))) - start
     scaled = weights_of(fit(small(name, **arguments), plugins=with_scaler(64.0))) - start

@@ -25,6 +25,8 @@ from tests.helpers import (
     CONTINUOUS,
     DEEP,
     DISCRETE,
+    GRU,
+    LSTM,
     VALUE_BASED,
     SaveAt,
     actor_of,
@@ -56,6 +58,8 @@ VARIANTS = {name: (name, {}) for name in ALL} | {
     "continuous PPO": ("PPO", {"env": "Pendulum-v1", "target_kl": 0.1} | NORMALISED),
     "masked A2C": ("A2C", {"env": Masked, "shared_network": True, "entropy_coef": 0.1}),
     "DroQ with hindsight": ("SAC", {"env": Reach, "hindsight": True, "critic_dropout": 0.1}),
+    "masked PPO with an LSTM": ("PPO", {"env": Masked} | LSTM),
+    "continuous A2C with a GRU": ("A2C", {"env": "Pendulum-v1"} | GRU),
     "K-FAC": ("NPG", {"fisher": "kfac"}),
     "optimal baseline": ("REINFORCE", {"baseline": "optimal", "num_envs": 1}),
     "value baseline": ("REINFORCE", {"baseline": "value", "normalize_advantages": True}),
@@ -133,6 +137,18 @@ def test_a_module_acts_and_exports_as_on_the_cpu(name, observations, actions):
     assert model.device == DEVICE
 
 
+def test_a_memory_plays_and_exports_as_on_the_cpu():
+    def actions():
+        player = model.player()
+        return [player.act(np.ones(3), reward=step) for step in range(4)]
+
+    model = small("PPO", "Pendulum-v1", **LSTM)
+    expected = actions()
+    model.to(DEVICE)
+    np.testing.assert_allclose(actions(), expected, atol=1e-5)
+    assert export_onnx(model, "policy.onnx") == ["observation", "memory", "reward"]
+
+
 @pytest.mark.parametrize("name", ["Rainbow", "A2C"])
 def test_an_encoder_that_is_already_on_the_device(name):
     encoder = nn.Linear(4, 8).to(DEVICE)
@@ -204,6 +220,12 @@ def transfers_in_an_iteration(name, **arguments):
 )
 def test_no_update_waits_for_the_host(name, more_updates):
     assert transfers_in_an_iteration(name) == transfers_in_an_iteration(name, **more_updates)
+
+
+@needs_counts
+def test_no_update_of_a_memory_waits_for_the_host():
+    few, many = (transfers_in_an_iteration("PPO", update_epochs=n, **GRU) for n in (1, 5))
+    assert few == many
 
 
 @needs_counts

@@ -51,6 +51,18 @@ torch.__future__.set_swap_module_params_on_conversion(True)  # weights keep thei
 DEVICE = torch.device("sim", 0)
 
 
+def load_state_dict(*arguments, load=torch.nn.Module.load_state_dict, **options):
+    """By copying, as on a GPU. A recurrent layer's weights cannot be swapped here."""
+    torch.__future__.set_swap_module_params_on_conversion(False)
+    try:
+        return load(*arguments, **options)
+    finally:
+        torch.__future__.set_swap_module_params_on_conversion(True)
+
+
+torch.nn.Module.load_state_dict = load_state_dict
+
+
 class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
@@ -146,6 +158,18 @@ def copy_from(source, destination, non_blocking=False):
     return run(aten.copy_.default, destination, source)
 
 
+def lstm_cell(input_gates, hidden_gates, cell, input_bias, hidden_bias):
+    enter, keep, new, show = (input_gates + input_bias + hidden_gates + hidden_bias).chunk(4, 1)
+    cell = keep.sigmoid() * cell + enter.sigmoid() * new.tanh()
+    return show.sigmoid() * cell.tanh(), cell, cell
+
+
+def gru_cell(input_gates, hidden_gates, hidden, input_bias, hidden_bias):
+    own, past = (input_gates + input_bias).chunk(3, 1), (hidden_gates + hidden_bias).chunk(3, 1)
+    new = (own[2] + (own[0] + past[0]).sigmoid() * past[2]).tanh()
+    return new + (own[1] + past[1]).sigmoid() * (hidden - new), hidden
+
+
 # These never meet __torch_dispatch__: they make a tensor, or run under autocast.
 KERNELS, FALLBACK = torch.library.Library("aten", "IMPL"), torch.library.Library("_", "IMPL")
 for factory in (
@@ -158,6 +182,9 @@ for factory in (
     aten.eye.m,
 ):
     KERNELS.impl(factory, partial(run, factory), "PrivateUse1")
+for key in ("PrivateUse1", "AutogradPrivateUse1"):  # a GPU has these kernels, and the CPU does not
+    KERNELS.impl("_thnn_fused_lstm_cell", lstm_cell, key)
+    KERNELS.impl("_thnn_fused_gru_cell", gru_cell, key)
 KERNELS.impl("_copy_from", copy_from, "PrivateUse1")
 FALLBACK.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
 for layer in (aten.linear.default, aten.conv2d.default):
