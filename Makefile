@@ -5,17 +5,21 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 # The tests start many processes. Without cached bytecode, each would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-gpu lint bench
+.PHONY: demo test test-slow test-oldest test-gpu lint docs bench
 
 demo: .venv/.installed
 	$(BIN)/lit-drl fit --config cartpole/demo
-	@echo "Here that is: $(BIN)/mlflow ui"
+	@echo "Here, mlflow is $(BIN)/mlflow"
 
-test: lint
+test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test-slow: .venv/.installed-dev
+	$(INSTALL) --editable '.[dev-slow]'
 	$(BIN)/pytest --numprocesses 2 -m slow
+
+test-oldest: .venv-oldest/.installed
+	.venv-oldest/bin/pytest --numprocesses 2 --dist worksteal
 
 test-gpu: .venv/.installed-dev
 	$(BIN)/pytest tests/devices/checks.py
@@ -26,6 +30,9 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build --strict
+
 bench: .venv/.installed-dev .venv-sbx/.installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.replay
@@ -34,6 +41,16 @@ bench: .venv/.installed-dev .venv-sbx/.installed
 .venv-sbx/.installed: benchmarks/sbx-requirements.txt
 	$(PYTHON) -m venv .venv-sbx
 	.venv-sbx/bin/python -m pip install --requirement $<
+	touch $@
+
+# Each lower bound of pyproject.toml, as a pin. uv finds test tools that fit them far sooner than pip.
+.venv-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install uv
+	sed -n '/^dependencies/,/^dev =/p' $< | grep -oE '"[A-Za-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
+		| sed -E 's/"//; s/\[.*\]//; s/>=/==/' > .venv-oldest/oldest.txt
+	.venv-oldest/bin/uv pip install --python .venv-oldest --constraint .venv-oldest/oldest.txt \
+		--editable '.[dev]'
 	touch $@
 
 $(BIN)/python:

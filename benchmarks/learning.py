@@ -14,7 +14,6 @@ from typing import Any
 import lightning as L
 
 import lit_drl
-from lit_drl.config.recipes import load_recipe
 from lit_drl.runs.lightning_cli import quieten_lightning
 
 GOALS = {  # the validation return to reach, and the timesteps to reach it in
@@ -46,18 +45,13 @@ class Validations(L.Callback):
         return next((timestep for timestep, score in self.returns.items() if score >= goal), None)
 
 
-def from_recipe(recipe: str, **arguments: Any) -> Any:
-    model = load_recipe(recipe)["model"]
-    return getattr(lit_drl, model["class_path"])(**model["init_args"] | arguments)
-
-
 def quiet_trainer(**settings: Any) -> L.Trainer:
     off = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
     return L.Trainer(**dict.fromkeys(off, False) | {"accelerator": "cpu"} | settings)
 
 
 def run(recipe: str, seed: int, precision: str = "32-true") -> dict[str, Any]:
-    model, validations = from_recipe(recipe, seed=seed), Validations()
+    model, validations = lit_drl.from_recipe(recipe, seed=seed), Validations()
     lit_drl.tune_process(model, threads=1)
     quiet_trainer(callbacks=[validations], precision=precision).fit(model)
     return {

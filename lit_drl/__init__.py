@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from lit_drl.algorithms.trpo import TRPO
     from lit_drl.algorithms.twin_dqn import TwinDQN
     from lit_drl.functional.tabular import q_value_iteration
+    from lit_drl.runs.from_recipe import from_recipe
     from lit_drl.runs.process import tune_process
     from lit_drl.studies.runner import compare
     from lit_drl.training.evaluation import evaluate
+    from lit_drl.tuning.runner import tune
 
 __all__ = [
     "A2C",
@@ -45,8 +47,10 @@ __all__ = [
     "TwinDQN",
     "compare",
     "evaluate",
+    "from_recipe",
     "load",
     "q_value_iteration",
+    "tune",
     "tune_process",
 ]
 
@@ -54,8 +58,10 @@ __all__ = [
 _HOMES = {
     "compare": "studies.runner",
     "evaluate": "training.evaluation",
+    "from_recipe": "runs.from_recipe",
     "load": "algorithms.loading",
     "q_value_iteration": "functional.tabular",
+    "tune": "tuning.runner",
     "tune_process": "runs.process",
 }
 

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any, TypeVar
 
 from lit_drl.errors import ConfigError, did_you_mean
+from lit_drl.peer_names import our_name_for
 
 T = TypeVar("T")
 
@@ -61,7 +62,11 @@ def choice(name: str, value: T, options: Collection[str]) -> T:
 def known_keys(what: str, given: Collection[Any], known: Collection[str]) -> None:
     for key in given:
         if key not in known:
-            hint = did_you_mean(str(key), known) or f" It takes: {', '.join(sorted(known))}."
+            hint = (
+                our_name_for(str(key), known)
+                or did_you_mean(str(key), known)
+                or f" It takes: {', '.join(sorted(known))}."
+            )
             raise ConfigError(f"{what} has no argument {key!r}.{hint}")
 
 

@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lit_drl import checks
-from lit_drl.errors import CheckpointError
+from lit_drl.errors import CheckpointError, ConfigError
+from lit_drl.peer_names import POLICY_NAMES
 
 ENV_ARGUMENTS = {"env", "env_kwargs", "wrappers"}
 _EVAL_ENV_ARGUMENTS = {"eval_env", "eval_env_kwargs"}
@@ -23,6 +24,11 @@ class Arguments:
 
     def __init__(self, cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self._cls = cls
+        if args and isinstance(args[0], str) and args[0] in POLICY_NAMES:
+            raise ConfigError(
+                f"{cls.__name__} takes the env first, and picks a network that suits it. Leave "
+                f"{args[0]!r} out."
+            )
         checks.known_keys(cls.__name__, kwargs, self._defaults)
         _, *parameters = inspect.signature(cls.__init__).parameters.values()  # type: ignore[misc]
         positional = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD] or ["env"]
@@ -68,17 +74,22 @@ class Arguments:
 
 
 def accepted_arguments(cls: type) -> dict[str, Any]:
-    """Each argument's default, following `**kwargs` from class to base class."""
-    defaults: dict[str, Any] = {}
+    """Each argument's default."""
+    return {name: parameter.default for name, parameter in accepted_parameters(cls).items()}
+
+
+def accepted_parameters(cls: type) -> dict[str, inspect.Parameter]:
+    """Following `**kwargs` from class to base class."""
+    accepted: dict[str, inspect.Parameter] = {}
     for owner in cls.__mro__:
         if "__init__" not in vars(owner):
             continue
         _, *parameters = inspect.signature(vars(owner)["__init__"]).parameters.values()
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        defaults = {parameter.name: parameter.default for parameter in named} | defaults
+        accepted = {parameter.name: parameter for parameter in named} | accepted
         if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
             break
-    return defaults
+    return accepted
 
 
 def is_built_in(cls: type) -> bool:

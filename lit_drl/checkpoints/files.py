@@ -1,6 +1,7 @@
 """Writing and reading tensors, locally or through fsspec, so that a crash leaves no half file."""
 
 import os
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any, cast
@@ -11,6 +12,7 @@ from upath import UPath
 from lit_drl.errors import CheckpointError
 
 Readable = str | os.PathLike[str] | IO[bytes]
+LAST, BEST = "last.ckpt", "best.ckpt"
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:
@@ -26,6 +28,17 @@ def as_path(path: str | os.PathLike[str]) -> Path:
     return cast(Path, remote)
 
 
+def checkpoint_in(path: str | os.PathLike[str]) -> Path:
+    """A run's folder stands for its latest checkpoint."""
+    path = as_path(path)
+    if not path.is_dir():
+        return path
+    for name in (LAST, BEST):
+        if (path / name).is_file():
+            return path / name
+    raise CheckpointError(f"{path} is a folder without a {LAST}. Give a run's folder, or a file.")
+
+
 def is_open_file(source: Readable) -> bool:
     return hasattr(source, "read")
 
@@ -35,13 +48,17 @@ def is_remote(path: Path) -> bool:
 
 
 def save_atomically(content: Any, path: Path) -> None:
-    """`path` holds either what it held before or all of `content`."""
+    write_atomically(path, lambda file: torch.save(content, file))
+
+
+def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    """`path` holds either what it held before or all that is written."""
     # Beside the target: a rename is atomic only within one file system.
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            torch.save(content, file)
+            write(file)
             if not is_remote(path):
                 file.flush()
                 os.fsync(file.fileno())
@@ -62,7 +79,7 @@ def load_safely(source: Readable, map_location: Any = "cpu", weights_only: bool 
 
     `weights_only=False` is a user's word that the file holds objects of their own.
     """
-    path = None if is_open_file(source) else as_path(str(source))
+    path = None if is_open_file(source) else checkpoint_in(str(source))
     if path is not None and not path.is_file():
         raise CheckpointError(f"There is no file {path}.")
     try:

@@ -2,13 +2,15 @@
 
 import argparse
 import os
+import shlex
 import sys
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NoReturn
 
 from lit_drl import checks
 from lit_drl.config.recipes import ROOT, read_versioned, recipe_names, study_names
-from lit_drl.config.yaml_text import parse_yaml
+from lit_drl.config.yaml_text import parse_count, parse_yaml
 from lit_drl.errors import ConfigError, did_you_mean
 
 
@@ -16,10 +18,34 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, command: str, description: str) -> None:
         super().__init__(f"lit-drl {command}", description=description, allow_abbrev=False)
 
+    def read(self, flags: list[str]) -> argparse.Namespace:
+        """A switch may be followed by true, false, 1 or 0, as those of `fit` are."""
+        words = [
+            part
+            for flag in flags
+            for part in (flag.split("=", 1) if flag.startswith("--") else [flag])
+        ]
+        kept: list[str] = []
+        for before, word in pairwise(["", *words]):
+            is_switch = getattr(self._option_string_actions.get(before), "nargs", None) == 0
+            if is_switch and word.lower() in ("false", "0"):
+                kept.pop()
+            elif not (is_switch and word.lower() in ("true", "1")):
+                kept.append(word)
+        return self.parse_args(kept)
+
     def error(self, message: str) -> NoReturn:
         unknown = message.removeprefix("unrecognized arguments: ").split()[0]
         hint = did_you_mean(unknown, self._option_string_actions) or f" See {self.prog} --help."
         raise ConfigError(f"{message[0].upper()}{message[1:]}.{hint}")
+
+
+def count(text: str) -> int:
+    """Such as 50k or 1e4."""
+    value = parse_count(parse_yaml(text, repr(text)))
+    if type(value) is not int:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return value
 
 
 def recipes(flags: list[str]) -> None:
@@ -37,31 +63,73 @@ def recipes(flags: list[str]) -> None:
 def compare(flags: list[str]) -> None:
     parser = Parser("compare", "Run a study's variants on each seed, and write a report.")
     parser.add_argument("study", help="a bundled study's name, or a file")
-    parser.add_argument("--jobs", type=int, default=1, help="worker processes (default: 1)")
     parser.add_argument("--only", nargs="+", metavar="VARIANT", help="run just these for now")
-    parser.add_argument("--out", help="for the runs and the report (default: runs/STUDY)")
-    parser.add_argument("--tracking_uri", help="default: MLFLOW_TRACKING_URI, or mlflow.db here")
     parser.add_argument("--report_only", action="store_true", help="from the tracking store alone")
-    options = parser.parse_args(flags)
+    _add_places(parser)
+    options = parser.read(flags)
     from lit_drl.studies.runner import compare as run_study
-    from lit_drl.tracking import store
 
     comparison = run_study(**vars(options))
     print(f"Report:     {comparison.report}")
-    print(f"MLflow UI:  {store.ui_hint(store.resolve_uri(options.tracking_uri))}")
+    print(f"MLflow UI:  {comparison.link}")
     if comparison.failures:
         sys.exit(f"error: {len(comparison.failures)} of the runs did not finish; see the report.")
 
 
+def tune(flags: list[str]) -> None:
+    parser = Parser("tune", "Search for better settings, and test the best on fresh seeds.")
+    parser.add_argument("search", nargs="?", help="a search file")
+    parser.add_argument("-c", "--config", help="a recipe, to search the usual settings of")
+    parser.add_argument("--trials", type=count, help="in all (default: the file's, or 30)")
+    parser.add_argument("--time", help="start no trial after this long, such as 90s, 30m or 2h")
+    parser.add_argument("--storage", help="Optuna's (default: search.db beside the report)")
+    _add_places(parser)
+    options = parser.read(flags)
+    from lit_drl.tuning.runner import tune as run_search
+
+    tuning = run_search(**vars(options))
+    print(f"Result:     {tuning.verdict}")
+    print(f"Run it:     lit-drl fit --config {shlex.quote(str(tuning.best))}")
+    print(f"Report:     {tuning.report}")
+    print(f"MLflow UI:  {tuning.link}")
+
+
+def _add_places(parser: Parser) -> None:
+    parser.add_argument("--out", help="for the runs and the report (default: runs/NAME)")
+    parser.add_argument("--tracking_uri", help="default: MLFLOW_TRACKING_URI, or mlflow.db here")
+    parser.add_argument(
+        "--jobs", type=count, help="runs at once (default: 1, or as many as the cluster holds)"
+    )
+    parser.add_argument("--cluster", metavar="ADDRESS", help="send the runs to this Ray cluster")
+    parser.add_argument("--cpus_per_run", type=float, help="on a cluster (default: 1)")
+    parser.add_argument(
+        "--gpus_per_run", type=float, help="on a cluster, such as 0.25 (default: 0)"
+    )
+
+
+def sync(flags: list[str]) -> None:
+    parser = Parser("sync", "Send to MLflow what runs that have ended could not.")
+    parser.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: this one")
+    parser.add_argument("--tracking_uri", help="default: where each run was tracked")
+    options = parser.read(flags)
+    from lit_drl.tracking.sync import sync as send_all
+
+    line = None
+    for line in send_all(options.folder, options.tracking_uri):
+        print(line)
+    if line is None:
+        print(f"Nothing under {options.folder.resolve()} waits to be sent.")
+
+
 def play(flags: list[str]) -> None:
     parser = Parser("play", "Play one greedy episode, in a window or into a file.")
-    parser.add_argument("checkpoint", help="a path or a URL")
+    parser.add_argument("checkpoint", help="a path or a URL, or a run's folder")
     parser.add_argument("--video", type=Path, help="an .mp4 or a .gif; needs no display")
     parser.add_argument("--thoughts", action="store_true", help="draw what the agent thinks")
     parser.add_argument("--value_plot", type=Path, help="plot predicted value and real return")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--max_steps", type=int)
-    options = vars(parser.parse_args(flags))
+    parser.add_argument("--seed", type=count, default=0)
+    parser.add_argument("--max_steps", type=count)
+    options = vars(parser.read(flags))
     if options["video"]:
         os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # or envs that draw look for a display
     from lit_drl.playback.play import play as play_episode
@@ -76,8 +144,8 @@ def check(flags: list[str]) -> None:
     parser.add_argument("--env_kwargs", default="{}", help="as in '{length: 4}'")
     parser.add_argument("--wrappers", default="[]", help="as in '[FlattenObservation]'")
     parser.add_argument("--info_keys", default="[]", help="as in '[cost]'")
-    parser.add_argument("--steps", type=int, default=1000, help="at most (default: 1000)")
-    options = parser.parse_args(flags)
+    parser.add_argument("--steps", type=count, default=1000, help="at most (default: 1000)")
+    options = parser.read(flags)
     steps = checks.count("--steps", options.steps)
     kwargs, wrappers, info_keys = (
         parse_yaml(getattr(options, name), f"--{name}")
@@ -96,15 +164,17 @@ def check(flags: list[str]) -> None:
 
 def export(flags: list[str]) -> None:
     parser = Parser("export", "Write the greedy policy, with its normalisation, to ONNX.")
-    parser.add_argument("checkpoint", help="a path or a URL")
+    parser.add_argument("checkpoint", help="a path or a URL, or a run's folder")
     parser.add_argument("output", type=Path, help="such as policy.onnx")
-    options = parser.parse_args(flags)
+    options = parser.read(flags)
     if options.output.suffix != ".onnx":
         raise ConfigError(f"The output must end in .onnx, unlike {options.output}.")
     from lit_drl.export.onnx_file import export_onnx
 
-    inputs = export_onnx(_load(options.checkpoint), options.output)
-    print(f"Wrote {options.output}. Inputs: {', '.join(inputs)}. Output: action.")
+    model = _load(options.checkpoint)
+    inputs = export_onnx(model, options.output)
+    outputs = "Outputs: action, next_memory" if model.memory_width else "Output: action"
+    print(f"Wrote {options.output}. Inputs: {', '.join(inputs)}. {outputs}.")
 
 
 def _load(checkpoint: str) -> Any:

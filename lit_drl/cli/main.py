@@ -33,6 +33,8 @@ COMMANDS: dict[str, tuple[Callable[[list[str]], None], str]] = {
     "play": (commands.play, "Watch or record an episode"),
     "export": (commands.export, "Write a checkpoint's policy to ONNX"),
     "compare": (commands.compare, "Run a study, and write its report"),
+    "tune": (commands.tune, "Search for better settings"),
+    "sync": (commands.sync, "Send what runs could not send to MLflow"),
     "recipes": (commands.recipes, "List the bundled recipes and studies"),
 }
 

@@ -9,9 +9,11 @@ from lit_drl.errors import ConfigError, did_you_mean
 from lit_drl.version import __version__
 
 Config = dict[str, Any]
-CONFIG_VERSION = 1
+CONFIG, CONFIG_VERSION = "config.yaml", 1
 MOST_FILES = 32
+MERGED_ARGUMENTS = ("env_kwargs", "eval_env_kwargs")
 
+_NO_RECIPES = ("studies", "searches")
 _PACKAGE = Path(__file__).parent.parent
 # A wheel holds them inside the package, and a checkout beside it.
 _IN_WHEEL = _PACKAGE / "bundled_recipes"
@@ -20,7 +22,7 @@ ROOT = _IN_WHEEL if _IN_WHEEL.is_dir() else _PACKAGE.parent / "recipes"
 
 def recipe_names() -> list[str]:
     """A file whose name starts with an underscore holds shared settings, and is no recipe."""
-    paths = (path for path in ROOT.glob("*/[!_]*.yaml") if path.parent.name != "studies")
+    paths = [path for path in ROOT.glob("*/[!_]*.yaml") if path.parent.name not in _NO_RECIPES]
     return sorted(f"{path.parent.name}/{path.stem}" for path in paths)
 
 
@@ -35,6 +37,9 @@ def find_recipe(name: str, beside: Path = Path()) -> Path:
             path = folder / Path(name + suffix).expanduser()
             if path.exists() and not path.is_dir():
                 return path
+    for path in (beside / Path(name).expanduser() / CONFIG, ROOT / f"{name.lower()}.yaml"):
+        if path.is_file():  # in a run's folder, or a bundled one in another case
+            return path
     hint = did_you_mean(name, recipe_names()) or " `lit-drl recipes` lists the bundled ones."
     raise ConfigError(f"There is no recipe or file {name!r}.{hint}")
 
@@ -73,8 +78,14 @@ def _load(path: Path, opened: list[Path], ancestors: tuple[Path, ...]) -> Config
 def merged(base: Config, changes: Config) -> Config:
     """Arguments are replaced one by one. A schedule is replaced whole, and env_kwargs merges."""
     result = copy.deepcopy(base)
+    if type(changes.get("seed_everything")) is int:  # the seed given last counts
+        result.get("model", {}).get("init_args", {}).pop("seed", None)
     for section, values in copy.deepcopy(changes).items():
-        if section == "model":
+        if section == "seed":
+            # Beside that seed_everything, the model's seed is the one that was drawn from it.
+            if values != result.get("seed_everything"):
+                result = merged(result, {"model": {"seed": values}})
+        elif section == "model":
             _merge_model(result.setdefault("model", {"init_args": {}}), values)
         elif "." in section:
             result = with_override(result, section, values)
@@ -120,5 +131,5 @@ def _merge_model(model: Config, changes: Any) -> None:
         model["class_path"] = changes.pop("class_path")
     arguments = model.setdefault("init_args", {})
     for name, value in ((changes.pop("init_args", None) or {}) | changes).items():
-        merges = name in ("env_kwargs", "eval_env_kwargs") and isinstance(value, dict)
+        merges = name in MERGED_ARGUMENTS and isinstance(value, dict)
         arguments[name] = _updated(arguments.get(name), value) if merges else value

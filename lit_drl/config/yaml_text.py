@@ -1,7 +1,9 @@
 """YAML as people save it, read strictly."""
 
 import codecs
+import json
 import re
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -73,6 +75,9 @@ def read_yaml(path: Path) -> Any:
 
 
 def parse_yaml(text: str, origin: str) -> Any:
+    with suppress(ValueError, RecursionError):
+        if "\t" in text and json.loads(text):  # there a tab is a space, and YAML refuses it
+            text = text.replace("\t", " ")
     try:
         _check_size(text, origin)
         return yaml.load(text, _Loader)
@@ -83,6 +88,17 @@ def parse_yaml(text: str, origin: str) -> Any:
         raise
     except (yaml.YAMLError, ValueError) as error:
         raise ConfigError(f"{origin} is not YAML: {str(error).splitlines()[0]}.") from None
+
+
+def parse_count(value: Any) -> Any:
+    """50k, 1.5M or 1,000,000 as a number. Any other value stays as it is."""
+    match = re.fullmatch(r"(\d+\.?\d*)([kKmM])|\d{1,3}(,\d{3})+", str(value))
+    if not (match and isinstance(value, str)):
+        return value
+    if match[2] is None:
+        return int(value.replace(",", ""))
+    number = Decimal(match[1]) * (1000 if match[2] in "kK" else 1_000_000)
+    return int(number) if number == int(number) else float(number)
 
 
 def _encoding(raw: bytes) -> str:

@@ -1,20 +1,22 @@
 """Gathers a checkpoint's config, the config files and the flags into one config."""
 
-import os
+import json
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from lit_drl.checkpoints.arguments import is_stored
+from lit_drl.checkpoints.files import checkpoint_in, is_remote
 from lit_drl.checkpoints.format import KEY, read_checkpoint
 from lit_drl.config.recipes import Config, load_recipe, merged, recipe_names, with_override
 from lit_drl.config.yaml_text import parse_yaml
 from lit_drl.errors import ConfigError
-from lit_drl.tracking import store
+from lit_drl.runs.typed_values import as_meant, setting_types
+from lit_drl.tracking import MLflowLogger, store
 
 _NO_VALUE = ("-h", "--help", "--print_config")
-# Counts, which may be written 1e4, and the precision, which may be auto.
-_OUR_TRAINER_KEYS = ("trainer.max_steps", "trainer.max_epochs", "trainer.precision")
 
 
 @dataclass
@@ -25,6 +27,7 @@ class Invocation:
     flags: list[str] = field(default_factory=list)
     run_id: str | None = None
     stored_uri: str | None = None
+    folder: Path = Path()  # the checkpoint's, if that is on this machine
 
     @classmethod
     def of(cls, subcommand: str, config: Config, flags: list[str]) -> "Invocation":
@@ -33,6 +36,7 @@ class Invocation:
         path = _apply(config, pairs)[0].get("ckpt_path")
         if path is None:
             return cls(*_apply(config, pairs))
+        path = checkpoint_in(path)
         checkpoint = read_checkpoint(path)
         record = checkpoint[KEY].get("run") or {}
         stored = record.get("config") or {"model": _model_of(checkpoint)}
@@ -42,14 +46,18 @@ class Invocation:
         arguments = config["model"]["init_args"]
         if lost := [name for name, value in arguments.items() if not is_stored(value)]:
             raise ConfigError(f"{path} holds no code, so give --model.{lost[0]} again.")
-        return cls(config, left, record.get("run_id"), record.get("tracking_uri"))
+        config["ckpt_path"], folder = str(path), Path() if is_remote(path) else path.parent
+        return cls(config, left, record.get("run_id"), record.get("tracking_uri"), folder)
 
-    def tracking_uri(self, given: str | None) -> str:
-        """A run goes on in the store where it began, unless told otherwise or that is gone."""
-        if given or os.environ.get("MLFLOW_TRACKING_URI") or not self.stored_uri:
-            return store.resolve_uri(given)
-        path = store.sqlite_path(self.stored_uri)
-        return store.resolve_uri() if path and not path.exists() else self.stored_uri
+    def logger(
+        self, experiment: str | None, name: str, given_uri: str | None, tags: dict[str, str]
+    ) -> MLflowLogger:
+        uri, origin = store.for_a_run(given_uri, self.stored_uri, "the checkpoint")
+        logger = MLflowLogger(experiment, name, uri, tags, self.run_id)
+        logger.origin, logger.folder = "run.tracking_uri" if given_uri else origin, self.folder
+        # Another store that does not answer is more likely a slip than an outage.
+        logger.may_be_away = self.stored_uri in (None, store.without_password(uri))
+        return logger
 
 
 def _model_of(checkpoint: dict[str, Any]) -> Config:
@@ -78,6 +86,8 @@ def _apply(config: Config, pairs: list[tuple[str, str | None]]) -> tuple[Config,
     left: list[str] = []
     for flag, text in pairs:
         key = flag.removeprefix("--")
+        if key.startswith("model.") and key.count(".") == 1:
+            key = key.replace("-", "_")
         is_model = key.split(".")[0] == "model"
         if text is None:
             left.append(flag)
@@ -87,8 +97,19 @@ def _apply(config: Config, pairs: list[tuple[str, str | None]]) -> tuple[Config,
                 config = with_override(config, "run.name", text)
         elif key == "ckpt_path":
             config = config | {key: text}
-        elif key in _OUR_TRAINER_KEYS or (is_model and not key.endswith(("+", ".help"))):
+        elif key in ("seed", "seed_everything") and text.lower() not in ("true", "false"):
+            config = with_override(config, key, as_meant(parse_yaml(text, flag), "int"))
+        elif key == "trainer.precision" or (is_model and not key.endswith(("+", ".help"))):
             config = with_override(config, key, parse_yaml(text, flag))
         else:
-            left.append(f"{flag}={text}")
+            left.append(f"{flag}={_as_lightning_spells(key, text)}")
     return config, left
+
+
+def _as_lightning_spells(key: str, text: str) -> str:
+    if key not in setting_types() or not re.fullmatch(r"[\w.,+]+", text):
+        return text
+    typed = parse_yaml(text, f"--{key}")
+    meant = as_meant(typed, setting_types()[key])
+    is_count = type(meant) is int and "int" in setting_types()[key]
+    return json.dumps(meant) if is_count or meant is not typed else text

@@ -5,7 +5,6 @@ import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
 import lightning as L
@@ -19,41 +18,18 @@ from lit_drl.algorithms import Algorithm
 from lit_drl.config.recipes import Config
 from lit_drl.export.pyfunc import LogPolicy
 from lit_drl.runs.command_line import Invocation
+from lit_drl.runs.help import help_page
 from lit_drl.runs.parsing import Parser, check_model, clearest, prepared, user_fault
 from lit_drl.runs.process import TuneProcess
+from lit_drl.runs.settings import Run
 from lit_drl.runs.summary import Summary
-from lit_drl.tracking import MLflowLogger, RunFolder, TimestepProgressBar
+from lit_drl.tracking import RunFolder, TimestepProgressBar
 from lit_drl.tracking.run_folder import spawns_workers
 from lit_drl.tracking.signals import StopRequest
 
 _LIGHTNING_LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
 # One device unless asked: each further one changes the updates that a recipe's budget buys.
 _TRAINER_DEFAULTS = {"devices": 1, "enable_model_summary": False, "num_sanity_val_steps": 0}
-
-
-@dataclass
-class Run:
-    """Where a run is kept, and how it is tracked.
-
-    Args:
-        name: Of the MLflow run, and the start of the folder's. Default: the recipe's name.
-        experiment: The MLflow experiment.
-        tracking_uri: Default: MLFLOW_TRACKING_URI, or sqlite:///mlflow.db.
-        tags: Set on the MLflow run.
-        root: Each run gets a folder of its own in here.
-        folder: Use this folder instead.
-        threads: For torch, on each rank. Default: one for a small MLP, else a share of the cores.
-        log_model: Log the final policy as an MLflow model.
-    """
-
-    name: str | None = None
-    experiment: str = "lit_drl"
-    tracking_uri: str | None = None
-    tags: dict[str, str] = field(default_factory=dict)
-    root: str = "runs"
-    folder: str | None = None
-    threads: int | None = None
-    log_model: bool = False
 
 
 class CLI(LightningCLI):
@@ -63,6 +39,9 @@ class CLI(LightningCLI):
         self.chosen, self.invocation, self.quiet = subcommand, invocation, quiet
         config = prepared(invocation.config)
         wants_help = any(flag.split("=")[0].endswith(("-h", "help")) for flag in invocation.flags)
+        if page := help_page(subcommand, invocation.flags, config):
+            print(page)
+            raise SystemExit(0)
         if not wants_help:
             check_model(config.get("model", {}))
         arguments = ["--config", yaml.safe_dump(config)] if config and not wants_help else []
@@ -109,8 +88,7 @@ class CLI(LightningCLI):
         callbacks = [TuneProcess(run.threads), *(given if isinstance(given, list) else [given])]
         name = run.name or f"{self.model.source.name} {type(self.model).__name__}"
         if settings["logger"] in (None, True):
-            uri = self.invocation.tracking_uri(run.tracking_uri)
-            logger = MLflowLogger(run.experiment, name, uri, run.tags, self.invocation.run_id)
+            logger = self.invocation.logger(run.experiment, name, run.tracking_uri, run.tags)
             logger.only_appends = self.chosen != "fit"
             settings["logger"] = logger
         if self.quiet:

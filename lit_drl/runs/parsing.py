@@ -14,9 +14,23 @@ from lit_drl.checkpoints.arguments import accepted_arguments
 from lit_drl.config.recipes import Config
 from lit_drl.envs.registry import import_user_module
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
+from lit_drl.peer_names import our_name_for
 from lit_drl.runs.process import fastest_precision
+from lit_drl.runs.typed_values import arguments_as_meant, as_meant, setting_types
 
 _SECTIONS = ("model", "trainer", "run", "seed_everything", "ckpt_path", "verbose", "weights_only")
+_FAULTS = {
+    r"There is no (argument '.*?'\.(?: Did you mean '.*?'\?)?)": "{key} has no {0}",
+    r"(?:Key|[Oo]ption) '([\w.]+)' is required|required: (\S+)": "{key} also needs {0}.",
+    r"'([\w.]+)' is not accepted": "{key} has no argument {0!r}.",
+    r"(No module named '[\w.]+'|module '[\w.]+' has no attribute '\w+')": "For {key}: {0}.",
+    r"import path string: (\w+)": "There is no class {0!r}. For one of yours, write module.{0}.",
+    r"nrecognized arguments: ([^-\s]\S*)": "{0!r} follows no flag. Did you mean --config {0}?",
+}
+
+
+class _ParserError(ConfigError):
+    """In the parser's own words, which `clearest` replaces."""
 
 
 class Parser(LightningArgumentParser):
@@ -25,13 +39,23 @@ class Parser(LightningArgumentParser):
         if isinstance(ex, LitDRLError):
             raise ex
         unknown = re.search(
-            r"(?:nrecognized arguments?: --|[Oo]ption '|nested key ')([\w.]+)", message
+            r"(?:nrecognized arguments?: --|[Oo]ption '|nested key ')([\w.-]+)", message
         )
         if unknown:
             known = [flag.lstrip("-") for flag in _flags(self)]
             name = unknown[1].removeprefix("fit.")
-            raise ConfigError(f"There is no argument {name!r}.{did_you_mean(name, known)}")
-        raise ConfigError(message)  # `clearest` shortens it
+            hint = _as_a_model_argument(name) or did_you_mean(name, known) or " See --help."
+            raise ConfigError(f"There is no argument {name!r}.{hint}")
+        raise _ParserError(message)
+
+
+def _as_a_model_argument(name: str) -> str:
+    """Other libraries have their settings at the top, as in --learning-rate."""
+    name = name.replace("-", "_")
+    known = {argument for cls in BUILT_IN.values() for argument in accepted_arguments(cls)}
+    if name in known:
+        return f" Write --model.{name}."
+    return our_name_for(name, known, prefix="--model.")
 
 
 def _flags(parser: Any) -> list[str]:
@@ -53,10 +77,14 @@ def prepared(config: Config) -> Config:
     trainer = config.get("trainer")
     if isinstance(trainer, dict) and trainer.get("precision") == "auto":
         trainer["precision"] = fastest_precision(trainer.get("accelerator"))
-    if model := config.get("model"):
-        name = str(model.get("class_path"))
-        if name in BUILT_IN:
-            model["class_path"] = f"lit_drl.{name}"
+    for section in ("trainer", "run"):
+        for key, value in config.get(section, {}).items():
+            config[section][key] = as_meant(value, setting_types().get(f"{section}.{key}", ""))
+    if "class_path" in (model := config.get("model", {})):
+        cls = model_class(str(model["class_path"]))
+        if cls in BUILT_IN.values():
+            model["class_path"] = f"lit_drl.{cls.__name__}"
+        model["init_args"] = arguments_as_meant(cls, model.get("init_args", {}))
     return config
 
 
@@ -66,16 +94,20 @@ def check_model(model: Config) -> None:
             "Nothing to run. Give --config (see `lit-drl recipes`), --ckpt_path, or --model and "
             "--model.env."
         )
-    cls = _model_class(str(model["class_path"]))
+    cls = model_class(str(model["class_path"]))
     arguments, accepted = model.get("init_args", {}), accepted_arguments(cls)
     checks.known_keys(cls.__name__, arguments, accepted)
     if "env" in accepted and "env" not in arguments and cls.__name__ in BUILT_IN:
         raise ConfigError(f"{cls.__name__} needs an env, as in --model.env CartPole-v1.")
 
 
-def _model_class(path: str) -> type:
+def model_class(path: str) -> type:
     module, _, name = path.rpartition(".")
-    cls = getattr(import_user_module(module), name, None) if module else None
+    if module in ("", "lit_drl"):
+        by_letters = {known.lower(): cls for known, cls in BUILT_IN.items()}
+        cls: Any = by_letters.get(re.sub(r"[-_ ]", "", name).lower())
+    else:
+        cls = getattr(import_user_module(module), name, None)
     if not isinstance(cls, type) or not issubclass(cls, Algorithm):
         hint = did_you_mean(name, BUILT_IN) or f" Choose from {', '.join(BUILT_IN)}."
         raise ConfigError(f"There is no algorithm {path!r}.{hint}")
@@ -85,20 +117,39 @@ def _model_class(path: str) -> type:
 def clearest(error: Exception, config: Config) -> Exception:
     """jsonargparse wraps our errors, and words its own at length. Find the one to show."""
     for cause in _causes(error):
-        if isinstance(cause, LitDRLError) and "Parser key" not in str(cause):
+        if isinstance(cause, LitDRLError) and not isinstance(cause, _ParserError):
             return cause
     model = config.get("model", {})
     arguments = model.get("init_args", {})
-    if '"model"' in str(error) and not isinstance(arguments.get("encoder"), dict):
+    encoder = arguments.get("encoder")
+    if '"model"' in str(error) and not (isinstance(encoder, dict) or "." in str(encoder)):
         try:
-            _model_class(model["class_path"])(**arguments)
+            model_class(model["class_path"])(**arguments)
         except LitDRLError as ours:
             return ours
-    text = " ".join(str(error).split())
-    keys, given = re.findall(r'Parser key "(.*?)"', text), text.rpartition("Given value: ")
-    if keys and given[1] and "class_path" not in given[2]:
-        return ConfigError(f"{keys[-1]} cannot be {given[2]}. See --help for what it takes.")
-    return ConfigError(text[:400])
+    return ConfigError(_reworded(" ".join(str(error).split())))
+
+
+def _reworded(text: str) -> str:
+    """Without the parser's account of each type that it tried."""
+    keys = re.findall(r'(?:Parser key|[Kk]ey|argument) "?(?:--)?([\w.]+)"?:', text)
+    keys = [key for key in keys if key != "config"]
+    key = ".".join(keys[:2] if keys[:1] == ["model"] else keys[:1]) or "A class"
+    for pattern, sentence in _FAULTS.items():
+        if found := re.search(pattern, text):
+            return sentence.format(*filter(None, found.groups()), key=key)
+    if not keys:
+        return re.sub(r"^Validation failed: ", "", text)[:300]
+    given = re.findall(r"(?:Given|Got) value: (.*?)(?= - | Given value| Subtypes|$)", text)
+    given = given[:-1] if key.startswith("model.") else given  # the last is the whole model
+    value = given[-1] if given else "that"
+    if inner := re.match(r"NestedArg\(key='(.*?)', val='(.*)'", value):
+        key, value = f"{key}.{inner[1]}", inner[2]
+    elif named := re.search(r"class_path'?[=:] ?'(.*?)'", value):
+        value = named[1]
+    section = key.split(".")[0]
+    flag = f"--{section}.help" if section in ("model", "trainer", "run") else "--help"
+    return f"{key} cannot be {value[:100]}. See {flag} for what it takes."
 
 
 def user_fault(error: Exception) -> BaseException | None:

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import platform
+from pathlib import Path
 from typing import Any
 
 import lightning as L
@@ -41,8 +42,15 @@ def fastest_precision(accelerator: Any = "auto") -> str:
     if accelerator != "cpu" and torch.cuda.is_available():
         is_native = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
-        is_native = torch.cpu.get_capabilities().get("avx512_bf16", False)
+        is_native = _cpu_has_bf16()
     return "bf16-mixed" if is_native else "32-true"
+
+
+def _cpu_has_bf16() -> bool:
+    if hasattr(torch.cpu, "get_capabilities"):  # which older releases lack
+        return torch.cpu.get_capabilities().get("avx512_bf16", False)
+    flags = Path("/proc/cpuinfo")
+    return flags.exists() and "avx512_bf16" in flags.read_text()
 
 
 class TuneProcess(L.Callback):

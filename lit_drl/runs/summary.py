@@ -5,8 +5,8 @@ from typing import Any
 
 import lightning as L
 
-from lit_drl.tracking import MLflowLogger, RunFolder, store
-from lit_drl.tracking.run_folder import BEST, LAST
+from lit_drl.checkpoints.files import BEST, LAST
+from lit_drl.tracking import MLflowLogger, RunFolder
 
 
 class Summary(L.Callback):
@@ -24,5 +24,5 @@ class Summary(L.Callback):
             if run.was_stopped:
                 lines["Resume"] = f"lit-drl fit --ckpt_path {shlex.quote(str(run.path(LAST)))}"
         if isinstance(trainer.logger, MLflowLogger):
-            lines["MLflow UI"] = store.ui_hint(trainer.logger.tracking_uri)
+            lines["MLflow UI"] = trainer.logger.link
         print("\n".join(f"{name + ':':<12}{value}" for name, value in lines.items()), flush=True)

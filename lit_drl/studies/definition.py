@@ -46,12 +46,7 @@ class Study:
         path = _find(str(name_or_path))
         content = read_versioned(path)
         checks.known_keys(f"The study {path}", content, _KEYS)
-        seeds, variants = content.get("seeds", [0, 1, 2]), content.get("variants")
-        if not isinstance(seeds, list) or not seeds:
-            raise ConfigError(f"{path}: seeds must be a list, such as [0, 1, 2].")
-        seeds = [checks.count("Each of seeds", seed, 0) for seed in seeds]
-        if len(set(seeds)) < len(seeds):
-            raise ConfigError(f"{path}: a seed is repeated, which would count one run twice.")
+        seeds, variants = read_seeds(content, "seeds", [0, 1, 2], path), content.get("variants")
         if not isinstance(variants, dict) or not variants:
             raise ConfigError(f"{path}: variants must name at least one, as in `DQN: {{}}`.")
         threshold = content.get("threshold")
@@ -72,6 +67,22 @@ class Study:
         return replace(self, variants=[each for each in self.variants if each.name in wanted])
 
 
+def read_seeds(content: Config, key: str, usual: list[int], origin: object) -> list[int]:
+    seeds = content.get(key, usual)
+    if not isinstance(seeds, list) or not seeds:
+        raise ConfigError(f"{origin}: {key} must be a list, such as {usual}.")
+    seeds = [checks.count(f"Each of {key}", seed, 0) for seed in seeds]
+    if len(set(seeds)) < len(seeds):
+        raise ConfigError(f"{origin}: a seed is repeated, which would count one run twice.")
+    return seeds
+
+
+def refuse_reserved(key: Any) -> None:
+    reserved = ("seed", "model.seed", "model.init_args.seed", "ckpt_path")
+    if key in (*reserved, *(f"run.{setting}" for setting in _OURS_TO_SET)):
+        raise ConfigError(f"the study sets {key} itself. Leave it out.")
+
+
 def _find(name: str) -> Path:
     for path in (Path(name), ROOT / "studies" / f"{name.removeprefix('studies/')}.yaml"):
         if path.is_file():
@@ -90,10 +101,7 @@ def _variant(name: Any, changes: Any, study: Config, path: Path) -> Variant:
         recipe = own.get("recipe", study.get("recipe"))
         config = load_recipe(str(recipe), path.parent) if recipe else {}
         for key, value in [*shared.items(), *own.items()]:
-            if key in ("model.seed", "model.init_args.seed", "ckpt_path") or key in (
-                f"run.{setting}" for setting in _OURS_TO_SET
-            ):
-                raise ConfigError(f"the study sets {key} itself. Leave it out.")
+            refuse_reserved(key)
             if key != "recipe":
                 config = with_override(config, str(key), value)
     except ConfigError as error:

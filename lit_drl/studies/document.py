@@ -21,6 +21,9 @@ img { max-width: 100%; }
 class Document:
     def __init__(self, title: str, folder: Path) -> None:
         self.folder, self._figures = folder, 0
+        folder.mkdir(exist_ok=True)
+        for stale in folder.glob("figure-*.png"):
+            stale.unlink()
         self._html = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             f"<title>{html.escape(title)}</title><style>{_STYLE}</style>",

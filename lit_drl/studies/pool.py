@@ -6,10 +6,18 @@ import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Protocol
 
 
-class Worker:
+class Worker(Protocol):
+    def run(self, job: dict[str, Any], on_progress: Callable[[int], None]) -> dict[str, Any]:
+        """Fit one config. The answer has an "error", or else what `worker.run_job` gives."""
+
+    def stop(self) -> None:
+        """End the run in progress. It may be called from another thread."""
+
+
+class LocalWorker:
     """A program of its own, not a fork: that is safe with threads, and needs no main guard."""
 
     def __init__(self, log: Path) -> None:
@@ -17,8 +25,7 @@ class Worker:
         self._process: subprocess.Popen[str] | None = None
         self._answers: IO[str]
 
-    def run(self, job: dict[str, Any], on_progress: Callable[[int], None]) -> str | None:
-        """Fit one config, and give the reason if that failed."""
+    def run(self, job: dict[str, Any], on_progress: Callable[[int], None]) -> dict[str, Any]:
         if self._process is None or self._process.poll() is not None:
             self.close()
             self._start()
@@ -26,10 +33,12 @@ class Worker:
         print(json.dumps(job), file=self._process.stdin, flush=True)
         for line in self._answers:
             message = json.loads(line)
-            if "error" in message:
-                return message["error"]
+            if "timesteps" not in message:
+                return message
             on_progress(message["timesteps"])
-        return f"Its process ended with code {self._process.wait()}. See {self.log.name}."
+        return {
+            "error": f"Its process ended with code {self._process.wait()}. See {self.log.name}."
+        }
 
     def stop(self) -> None:
         """Ask the run in progress to save and end."""

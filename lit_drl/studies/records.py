@@ -25,6 +25,11 @@ class Plan:
     variants: dict[str, str]  # fingerprints by name, in the file's order
     threshold: float | None
 
+    @classmethod
+    def of(cls, study: Study) -> "Plan":
+        variants = {variant.name: variant.fingerprint for variant in study.variants}
+        return cls(study.name, study.seeds, variants, study.threshold)
+
 
 class Records:
     def __init__(self, client: Any, name: str, *, create: bool) -> None:
@@ -38,14 +43,17 @@ class Records:
         found = self._search("tags.fingerprint != ''")
         return {(run.data.tags["fingerprint"], int(run.data.tags["seed"])): run for run in found}
 
-    def new_run(self, variant: Variant, seed: int) -> str:
+    def new_run(self, variant: Variant, seed: int, parent: str | None = None) -> str:
         tags = {"variant": variant.name, "seed": str(seed), "fingerprint": variant.fingerprint}
-        run = self.client.create_run(
-            self.experiment_id,
-            tags=store.version_tags() | tags,
-            run_name=run_name(variant.name, seed),
-        )
-        return str(run.info.run_id)
+        return self.create(run_name(variant.name, seed), tags, parent)
+
+    def create(self, name: str, tags: dict[str, str], parent: str | None = None) -> str:
+        tags = store.version_tags() | tags | ({"mlflow.parentRunId": parent} if parent else {})
+        return str(self.client.create_run(self.experiment_id, tags=tags, run_name=name).info.run_id)
+
+    @property
+    def link(self) -> str:
+        return store.ui_hint(self.client.tracking_uri, self.experiment_id)
 
     def mark_failed(self, run_id: str, reason: str) -> None:
         self.client.set_tag(run_id, "error", reason[:2000])

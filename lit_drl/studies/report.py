@@ -21,6 +21,7 @@ from lit_drl.studies.statistics import (
     probability_of_beating,
 )
 
+MOST_DRAWN = 25
 _COLUMNS = {
     "variant": "Variant",
     "seeds": "Seeds",
@@ -41,15 +42,12 @@ def write_report(records: Records, folder: Path) -> dict[str, str]:
     """Write the report's files, and give the reason for each run that it lacks."""
     plan = records.plan()
     variants, failures = read_results(records, plan)
-    folder.mkdir(exist_ok=True)
-    for stale in folder.glob("figure-*.png"):
-        stale.unlink()
     document = Document(plan.name, folder)
     total = len(plan.seeds) * len(plan.variants)
     seeds = ", ".join(map(str, plan.seeds))
     document.paragraph(f"{total - len(failures)} of {total} runs finished. Seeds: {seeds}.")
     if failures:
-        document.table(["Runs", "Why they are missing"], _by_reason(failures), prose=True)
+        document.table(["Runs", "Why they are missing"], by_reason(failures), prose=True)
     by_env: dict[str, list[VariantResult]] = {}
     for variant in variants:  # returns from different envs cannot be compared
         by_env.setdefault(variant.runs[0].params.get("env", "env"), []).append(variant)
@@ -58,12 +56,12 @@ def write_report(records: Records, folder: Path) -> dict[str, str]:
         spec = gym.registry.get(env)
         threshold = checks.default(plan.threshold, spec.reward_threshold if spec else None)
         group.sort(key=lambda variant: -interquartile_mean(variant.scores))
-        rows = [_summary(variant, threshold) for variant in group]
+        rows = [summary_row(variant, threshold) for variant in group]
         summaries += [{"env": env} | row for row in rows]
         document.heading(env, 2)
-        _describe(document, group, rows, threshold)
+        describe(document, group, rows, threshold)
     document.save()
-    _write_csv(folder / "summary.csv", ["env", *_COLUMNS], summaries)
+    write_csv(folder / "summary.csv", ["env", *_COLUMNS], summaries)
     runs = [
         {"variant": variant.name, "seed": run.seed, "final_return": run.score}
         | {"timesteps_per_second": run.speed}
@@ -71,18 +69,18 @@ def write_report(records: Records, folder: Path) -> dict[str, str]:
         for run in variant.runs
     ]
     runs_header = ["variant", "seed", "final_return", "timesteps_per_second"]
-    _write_csv(folder / "runs.csv", runs_header, runs)
+    write_csv(folder / "runs.csv", runs_header, runs)
     return failures
 
 
-def _by_reason(failures: dict[str, str]) -> list[list[str]]:
+def by_reason(failures: dict[str, str]) -> list[list[str]]:
     runs: dict[str, list[str]] = {}
     for run, reason in failures.items():
         runs.setdefault(reason, []).append(run)
     return [["; ".join(names), reason] for reason, names in runs.items()]
 
 
-def _summary(variant: VariantResult, threshold: float | None) -> dict[str, Any]:
+def summary_row(variant: VariantResult, threshold: float | None) -> dict[str, Any]:
     runs, scores = variant.runs, variant.scores
     low, high = bootstrap_interval(scores) if len(runs) > 1 else (None, None)
     overall = [run.latest["train/overall_return"] for run in runs if "train/return" in run.latest]
@@ -111,7 +109,7 @@ def _summary(variant: VariantResult, threshold: float | None) -> dict[str, Any]:
     }
 
 
-def _describe(
+def describe(
     document: Document,
     variants: list[VariantResult],
     rows: list[dict[str, Any]],
@@ -132,6 +130,9 @@ def _describe(
         "medians over seeds, and count training alone."
         + ("" if threshold is None else f" The threshold is a return of {threshold:g}.")
     )
+    if len(variants) > MOST_DRAWN:  # what follows grows with the square of their number
+        variants = variants[:MOST_DRAWN]
+        document.paragraph(f"From here on, only the best {MOST_DRAWN} variants are shown.")
     document.figure(plots.scores(variants), "Final returns")
 
     document.heading("Learning curves", 3)
@@ -181,7 +182,7 @@ def _cell(value: Any) -> str:
     return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1000 else f"{value:.4g}"
 
 
-def _write_csv(path: Path, header: list[str], rows: list[dict[str, Any]]) -> None:
+def write_csv(path: Path, header: list[str], rows: list[dict[str, Any]]) -> None:
     def inert(value: Any) -> Any:
         # A spreadsheet would run such a name as a formula.
         is_formula = isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))

@@ -22,4 +22,16 @@ def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
 
 def probability_of_beating(first: np.ndarray, second: np.ndarray) -> float:
     """That a run of the first scores above a run of the second, with a tie as a half."""
-    return float((np.sign(first[:, None] - second).mean() + 1) / 2)
+    beaten, not_lost = (np.searchsorted(np.sort(second), first, side) for side in ("left", "right"))
+    return float((beaten + not_lost).mean() / 2 / len(second))
+
+
+def difference_interval(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """The 95% percentile interval of the first's interquartile mean less the second's."""
+    rng = np.random.default_rng(0)
+    one, other = (
+        interquartile_mean(rng.choice(np.sort(values), (RESAMPLES, len(values))))
+        for values in (first, second)
+    )
+    low, high = np.percentile(one - other, [2.5, 97.5])
+    return float(low), float(high)

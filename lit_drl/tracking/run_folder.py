@@ -12,16 +12,14 @@ import lightning as L
 import yaml
 from lightning.pytorch.callbacks import Checkpoint
 
-from lit_drl.checkpoints.files import as_path, is_remote
+from lit_drl.checkpoints.files import BEST, LAST, as_path, is_remote
 from lit_drl.checkpoints.format import KEY
-from lit_drl.config.recipes import CONFIG_VERSION
+from lit_drl.config.recipes import CONFIG, CONFIG_VERSION
 from lit_drl.errors import ConfigError
 from lit_drl.tracking import store
 from lit_drl.tracking.logger import MLflowLogger
 from lit_drl.tracking.signals import StopRequest
 from lit_drl.training.threads import trained_parameters
-
-LAST, BEST, CONFIG = "last.ckpt", "best.ckpt", "config.yaml"
 
 
 class RunFolder(Checkpoint):
@@ -71,7 +69,7 @@ class RunFolder(Checkpoint):
 
     def on_load_checkpoint(self, trainer: L.Trainer, pl_module: Any, checkpoint: Any) -> None:
         for logger in _mlflow_loggers(trainer):
-            logger.run_id = logger.run_id or checkpoint[KEY].get("run", {}).get("run_id")
+            logger.go_on_with(checkpoint[KEY].get("run", {}).get("run_id"))
 
     def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
         # Again, in place of Lightning's SIGTERM handler, which would stop without saving.

@@ -1,12 +1,16 @@
 """Opening an MLflow tracking store."""
 
+import errno
 import logging
 import os
 import platform
+import re
+import shlex
 import ssl
 import urllib.error
 import urllib.request
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,6 +23,7 @@ from lit_drl.version import __version__
 
 SQLITE = "sqlite:///"
 DEFAULT_URI = f"{SQLITE}mlflow.db"
+VARIABLE = "MLFLOW_TRACKING_URI"
 SERVER_TIMEOUT = 4
 _LIBRARIES = ("torch", "lightning", "torchrl", "tensordict", "gymnasium", "ale-py", "mlflow")
 
@@ -31,11 +36,39 @@ _ENVIRONMENT = {
 }
 
 
+class StoreError(ConfigError):
+    reason: str
+
+
 def resolve_uri(uri: str | None = None) -> str:
     """The URI given, or MLFLOW_TRACKING_URI, or mlflow.db here. A SQLite path becomes absolute."""
-    uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or DEFAULT_URI
+    uri = uri or os.environ.get(VARIABLE) or DEFAULT_URI
     path = sqlite_path(uri)
     return f"{SQLITE}{path.resolve().as_posix()}" if path else uri
+
+
+def origin_of(given: str | None) -> str:
+    """Where `resolve_uri` takes the URI from."""
+    if given:
+        return "the tracking_uri that you gave"
+    return VARIABLE if os.environ.get(VARIABLE) else "the default"
+
+
+def for_a_run(
+    given: str | None, stored: str | None, kept_in: str, *, follow_variable: bool = True
+) -> tuple[str, str]:
+    """A URI and its origin. A run stays in its store, unless told otherwise or that is deleted."""
+    variable = os.environ.get(VARIABLE)
+    # A stored URI lacks any password, which the variable may hold.
+    by_variable = variable and (follow_variable or without_password(variable) == stored)
+    path = sqlite_path(stored or "")
+    if given or by_variable or not stored or (path and not path.exists()):
+        return resolve_uri(given), origin_of(given)
+    return stored, kept_in
+
+
+def is_server(uri: str) -> bool:
+    return uri.startswith(("http://", "https://"))
 
 
 def sqlite_path(uri: str) -> Path | None:
@@ -47,20 +80,21 @@ def without_password(uri: str) -> str:
     return uri.replace(parts.netloc, parts.netloc.rpartition("@")[2], 1) if parts.netloc else uri
 
 
-def open_store(uri: str) -> Any:
+def open_store(uri: str, origin: str | None = None) -> Any:
     """An MlflowClient. Fails within seconds if the store cannot be reached."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
-    if uri.startswith(("http://", "https://")):
-        _require_server(without_password(uri))
+    if is_server(uri):
+        _require_server(without_password(uri), origin)
     from mlflow import MlflowClient  # after the environment, which it reads on import
 
-    logging.getLogger("mlflow.store.db.utils").setLevel(logging.WARNING)
+    # It prints each database error with all its rows and a traceback, and then raises it too.
+    logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)
     try:
         with _lock(uri):
             return MlflowClient(uri)
     except Exception as error:
-        raise unusable(uri, error) from None
+        raise unusable(uri, error, origin) from None
 
 
 def experiment_id(client: Any, name: str) -> str:
@@ -84,27 +118,57 @@ def experiment_id(client: Any, name: str) -> str:
     return str(experiment.experiment_id)
 
 
+@cache
 def version_tags() -> dict[str, str]:
     versions = {name: version(name) for name in _LIBRARIES}
     versions |= {"lit_drl": __version__, "python": platform.python_version()}
     return {f"version.{name}": number for name, number in versions.items()}
 
 
-def ui_hint(uri: str) -> str:
-    if uri.startswith(("http://", "https://")):
-        return without_password(uri)
-    if uri == resolve_uri(DEFAULT_URI):
-        return "run `mlflow ui` in this folder, then open http://127.0.0.1:5000"
-    return f"run `mlflow ui --backend-store-uri '{without_password(uri)}'`"
+def ui_hint(uri: str, experiment_id: str | None = None, run_id: str | None = None) -> str:
+    """How to open a run, or else an experiment's runs. Unless told, the UI opens on traces."""
+    page = ""
+    if experiment_id is not None:
+        run = "" if run_id is None else f"/{run_id}"
+        page = f"/#/experiments/{experiment_id}/runs{run}?workflowType=machine_learning"
+    if is_server(uri):
+        return without_password(uri).rstrip("/") + page
+    if uri.startswith("databricks"):
+        return f"in your Databricks workspace, the experiment {experiment_id}"
+    flag = f" --backend-store-uri {shlex.quote(without_password(uri))}"
+    command = "mlflow ui" + ("" if uri == resolve_uri(DEFAULT_URI) else flag)
+    return f"run `{command}` here, then open http://127.0.0.1:5000{page}"
 
 
-def unusable(uri: str, error: Exception) -> ConfigError:
-    shown = without_password(uri)
-    reason = (str(error).replace(uri, shown).splitlines() or [type(error).__name__])[0][:200]
-    return ConfigError(
-        f"Cannot use the MLflow store at {shown}: {reason}. Start it, correct MLFLOW_TRACKING_URI "
-        f"or run.tracking_uri, or unset them to track to {DEFAULT_URI}."
+def first_line(error: BaseException) -> str:
+    line = (str(error).strip().splitlines() or [type(error).__name__])[0]
+    return re.sub(r"://[^/\s]*@", "://", line)[:200].rstrip(".")
+
+
+def is_disk_full(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    return is_full or "disk is full" in str(error) or is_disk_full(error.__context__)
+
+
+def unusable(uri: str, error: Exception, origin: str | None = None) -> StoreError:
+    reason, origin = first_line(error), origin or origin_of(None if uri == resolve_uri() else uri)
+    if is_disk_full(error):
+        reason, advice = "the disk is full", "Make room on it."
+    elif re.search(r"\b401\b|UNAUTHENTICATED|not authenticated", str(error)):
+        reason = "it wants a user name and a password that it knows"
+        advice = "Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD."
+    else:
+        remedy = "Start it" if is_server(uri) else "Mend it"
+        advice = f"{remedy}, or " + (
+            f"correct or unset {VARIABLE}." if origin == VARIABLE else "give another tracking_uri."
+        )
+    failure = StoreError(
+        f"Cannot use the MLflow store at {without_password(uri)}, from {origin}: {reason}. {advice}"
     )
+    failure.reason = reason
+    return failure
 
 
 def _lock(uri: str) -> AbstractContextManager[Any]:
@@ -113,7 +177,7 @@ def _lock(uri: str) -> AbstractContextManager[Any]:
     return FileLock(f"{path}.lock") if path else nullcontext()
 
 
-def _require_server(uri: str) -> None:
+def _require_server(uri: str, origin: str | None) -> None:
     try:
         urllib.request.urlopen(f"{uri.rstrip('/')}/health", timeout=SERVER_TIMEOUT).close()
     except urllib.error.HTTPError:
@@ -121,4 +185,4 @@ def _require_server(uri: str) -> None:
     except Exception as error:
         reason = getattr(error, "reason", error)
         if not isinstance(reason, ssl.SSLError):  # and the certificates
-            raise unusable(uri, reason) from None
+            raise unusable(uri, reason, origin) from None

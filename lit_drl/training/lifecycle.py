@@ -5,12 +5,12 @@ that a fit needs may therefore live in one.
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any
 
 import lightning as L
 import torch
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.utilities import rank_zero_warn
 
 from lit_drl.checkpoints.strategy import CheckpointFiles
@@ -18,6 +18,7 @@ from lit_drl.errors import ConfigError
 from lit_drl.training import threads
 from lit_drl.training.acting import Agent
 from lit_drl.training.log_axis import log_against_timesteps
+from lit_drl.training.progress import TimestepProgressBar, stock_bar
 from lit_drl.training.refusals import refuse_callbacks
 from lit_drl.training.requeue import Requeue
 
@@ -33,13 +34,26 @@ def adapt(trainer: Any) -> None:
     installed = trainer.callbacks
     if not any(isinstance(callback, Lifecycle) for callback in installed):
         savers = (index for index, each in enumerate(installed) if isinstance(each, Checkpoint))
-        installed.insert(next(savers, len(installed)), Lifecycle())
+        installed.insert(next(savers, len(installed)), Lifecycle(stock_bar(installed)))
 
 
 def validate_after(trainer: L.Trainer, iterations: int) -> None:
     interval = trainer.val_check_interval
     if isinstance(interval, float) and interval == 1:  # else the user has a rhythm of their own
         trainer.val_check_batch = iterations
+
+
+def _swap(callbacks: list[Any], old: ProgressBar | None, new: ProgressBar | None) -> None:
+    if old in callbacks:
+        callbacks[callbacks.index(old)] = new
+
+
+@cache
+def _suggest_the_cpu() -> None:
+    rank_zero_warn(
+        "This network is a small MLP, which a CPU usually trains faster than a GPU: each step of "
+        "the envs must wait for the device. Try accelerator='cpu' on the Trainer."
+    )
 
 
 def _for_our_modules(hook: Callable[..., None]) -> Callable[..., None]:
@@ -54,7 +68,8 @@ def _for_our_modules(hook: Callable[..., None]) -> Callable[..., None]:
 
 
 class Lifecycle(L.Callback):
-    def __init__(self) -> None:
+    def __init__(self, stock_bar: ProgressBar | None) -> None:
+        self._stock_bar, self._own_bar = stock_bar, TimestepProgressBar()
         self._requeue: Requeue | None = None
         self._threads_before: int | None = None
 
@@ -62,14 +77,19 @@ class Lifecycle(L.Callback):
     def setup(self, trainer: Any, module: Any, stage: str) -> None:
         if stage == "fit":
             refuse_callbacks(trainer.callbacks)  # the module may have added some of its own
+            if sum(isinstance(each, ProgressBar) for each in trainer.callbacks) == 1:
+                _swap(trainer.callbacks, self._stock_bar, self._own_bar)
+            self._own_bar.setup(trainer, module, stage)
         module.join_ranks(trainer.global_rank, trainer.world_size)
 
     @_for_our_modules
     def on_fit_start(self, trainer: L.Trainer, module: Any) -> None:
         if not module.eval_episodes:
             trainer.limit_val_batches = 0
-        is_small = module.device.type == "cpu" and threads.is_small_mlp(module)
-        if is_small and not threads.user_chose_a_count():
+        is_small = threads.is_small_mlp(module)
+        if is_small and module.device.type != "cpu":
+            _suggest_the_cpu()
+        elif is_small and not threads.user_chose_a_count():
             self._threads_before = torch.get_num_threads()
             torch.set_num_threads(1)
         module.before_fit()
@@ -117,13 +137,14 @@ class Lifecycle(L.Callback):
 
     @_for_our_modules
     def on_exception(self, trainer: L.Trainer, module: Any, exception: BaseException) -> None:
-        self._clean_up(module)
+        self._clean_up(trainer, module)
 
     @_for_our_modules
     def teardown(self, trainer: L.Trainer, module: Any, stage: str) -> None:
-        self._clean_up(module)
+        self._clean_up(trainer, module)
 
-    def _clean_up(self, module: Any) -> None:
+    def _clean_up(self, trainer: Any, module: Any) -> None:
+        _swap(trainer.callbacks, self._own_bar, self._stock_bar)
         if self._threads_before is not None:
             torch.set_num_threads(self._threads_before)
         self._requeue = self._threads_before = None

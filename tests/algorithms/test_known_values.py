@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import lit_drl
-from benchmarks.learning import from_recipe
+from lit_drl import from_recipe
 from tests.helpers import POLICY_GRADIENT, VALUE_BASED, fit, small
 from tests.tiny_envs import STOCHASTIC, Table, TimeLimitOrEnd
 

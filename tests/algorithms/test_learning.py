@@ -2,7 +2,8 @@
 
 import pytest
 
-from benchmarks.learning import GOALS, from_recipe, report_seeds, run
+from benchmarks.learning import GOALS, report_seeds, run
+from lit_drl import from_recipe
 from tests.helpers import fit
 
 pytestmark = pytest.mark.slow

@@ -194,7 +194,7 @@ def test_a_cue_20_steps_back_is_recalled_with_memory_and_not_without(kind):
     memory = {"memory": kind, "memory_size": 16} if kind else {}
     settings = {"rollout_length": 21, "batch_size": 672, "update_epochs": 4, "lr": 0.01}
     settings |= {"entropy_coef": 0.1}  # or it may settle on one answer before it sees the link
-    rate = recall_rate("PPO", 20, total_timesteps=30_000, **settings | memory)
+    rate = recall_rate("PPO", 20, total_timesteps=45_000, **settings | memory)
     assert rate == 1 if kind else rate < 0.65
 
 

@@ -10,7 +10,7 @@ import pytest
 from gymnasium.spaces import Box
 
 import lit_drl
-from benchmarks.learning import from_recipe
+from lit_drl import from_recipe
 from lit_drl.cli.main import main
 from tests.helpers import fit
 from tests.tiny_envs import Counter, Faulty, MaskedByMethod, Robot, TenSteps, Unseeded

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -42,6 +43,7 @@ RAINBOW = [
     "--model.eval_episodes",
     "1",
 ]
+STOPPING = ["--trainer.callbacks+=EarlyStopping"]
 LONG = ["--model.total_timesteps", "12800", "--model.timesteps_per_epoch", "1280"]
 
 
@@ -72,6 +74,7 @@ def test_a_fit_leaves_a_folder_and_a_tracked_run_and_its_config_repeats_it(mlflo
     output, (folder,), (run,) = capsys.readouterr(), Path("runs").iterdir(), runs(mlflow_client)
     assert sorted(os.listdir(folder)) == ["best.ckpt", "config.yaml", "last.ckpt"]
     assert all(text in output.out for text in ("Score:", str(folder / "last.ckpt"), "mlflow ui"))
+    assert f"/#/experiments/{run.info.experiment_id}/runs/{run.info.run_id}?" in output.out
     assert all(text in output.err for text in ("512/512 timesteps", "return", "/s", "left"))
     assert (run.info.status, run.info.run_name) == ("FINISHED", "cartpole/ppo")
     assert {
@@ -197,6 +200,20 @@ def error_of(arguments, capsys):
         ),
         ([*RAINBOW, "--model.buffer_size", "1e12"], "Lower buffer_size"),
         (["test", "--ckpt_path", "nowhere.ckpt"], "no file nowhere.ckpt"),
+        (["test", "--ckpt_path", "."], "a folder without a last.ckpt"),
+        ([*PPO, "--model.vf_coef", "1"], "it is called 'value_coef'"),
+        ([*RAINBOW, "--model.gradient_steps", "1"], "it is called 'updates_per_rollout'"),
+        ([*PPO, "--learning-rate", "1"], "it is called '--model.lr'"),
+        ([*PPO, "--total-timesteps", "1"], "Write --model.total_timesteps"),
+        ([*PPO, "--trainer.precision", "17"], "trainer.precision cannot be 17."),
+        ([*PPO, *STOPPING], "trainer.callbacks also needs monitor."),
+        ([*PPO, *STOPPING, "--trainer.callbacks.monitr", "x"], "has no argument 'monitr'"),
+        ([*PPO, *STOPPING, "--trainer.callbacks.patience", "y"], "patience cannot be y."),
+        ([*PPO, "--trainer.callbacks", "Nope"], "There is no class 'Nope'"),
+        ([*PPO, "--model.encoder", "nope.Net"], "No module named 'nope'"),
+        ([*PPO, "--model.encoder", "torch.nn.Linear"], "also needs in_features"),
+        ([*PPO, "--seed_everything", "x"], "seed_everything cannot be x."),
+        ([*PPO, "stray"], "mean --config stray"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -206,6 +223,7 @@ def test_bad_input_gets_one_line_and_leaves_no_folder(arguments, message, capsys
     assert line.startswith("error: ")
     assert message in line
     assert len(line) < 400
+    assert not re.search(r"Parser key|Namespace|NestedArg|Subtypes|<class|Union", line)
     assert not Path("runs").exists()
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lit_drl
-from benchmarks.learning import from_recipe
+from lit_drl import from_recipe
 from lit_drl.config.recipes import load_recipe, recipe_names, with_override
 from lit_drl.config.yaml_text import parse_yaml
 from lit_drl.errors import ConfigError

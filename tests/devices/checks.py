@@ -20,6 +20,7 @@ from torch.utils.data import DataLoader
 import lit_drl
 from benchmarks.learning import quiet_trainer
 from lit_drl.export import export_onnx
+from lit_drl.training import lifecycle
 from tests.helpers import (
     ALL,
     CONTINUOUS,
@@ -100,6 +101,13 @@ def test_adams_moments_follow_a_resume_and_a_second_fit(name):
     model.total_timesteps = 128
     resumed = fit(small(name, total_timesteps=128), "end.ckpt", **on_device())
     torch.testing.assert_close(weights_of(fit(model, **on_device())), weights_of(resumed))
+
+
+def test_a_small_mlp_gets_one_hint_that_the_cpu_is_quicker(recwarn):
+    lifecycle._suggest_the_cpu.cache_clear()
+    for settings, hints in (({}, 0), (on_device(), 1), (on_device(), 1)):
+        fit(small("A2C", total_timesteps=16), **settings)
+        assert sum("accelerator='cpu'" in str(each.message) for each in recwarn) == hints
 
 
 NESTED = Dict(image=Box(0, 255, (4, 9, 9), np.uint8), kind=Discrete(3, start=2))

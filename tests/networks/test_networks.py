@@ -5,7 +5,7 @@ from gymnasium import spaces
 from torch import distributions as reference
 from torch import nn
 
-from benchmarks.learning import from_recipe
+from lit_drl import from_recipe
 from lit_drl.networks.distributions import Categorical, Gaussian, MultiCategorical
 from lit_drl.networks.inputs import Inputs
 from lit_drl.networks.noisy import NoisyLinear, perturbed

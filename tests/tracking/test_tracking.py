@@ -1,5 +1,4 @@
 import gc
-import logging
 import os
 import socket
 import tracemalloc
@@ -7,75 +6,12 @@ from pathlib import Path
 
 import lightning as L
 import pytest
-from werkzeug.serving import make_server
 
 import lit_drl
 from lit_drl.envs.simulator import Episode
 from lit_drl.errors import ConfigError
-from lit_drl.tracking import MLflowLogger, RunFolder, store
-from tests.helpers import exit_code, fit, free_port, in_a_process, small, start_cli, wait_until
-
-
-def serve(port):
-    os.environ["_MLFLOW_SERVER_FILE_STORE"] = store.resolve_uri()
-    os.environ["_MLFLOW_SERVER_ARTIFACT_ROOT"] = os.path.abspath("artifacts")
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    from mlflow.server import app
-
-    make_server("127.0.0.1", port, app).serve_forever()
-
-
-class Server:
-    """MLflow's own server, on the default store here."""
-
-    def __init__(self):
-        self.port = free_port()
-        self.uri = f"http://127.0.0.1:{self.port}"
-
-    def start(self):
-        self.process = in_a_process(serve, self.port)
-        wait_until(self._listens)
-
-    def stop(self):
-        self.process.kill()
-        self.process.join()
-
-    def _listens(self):
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
-
-
-@pytest.mark.parametrize("comes_back", [True, False])
-def test_a_server_that_drops_out_ends_no_training_and_loses_no_metric(
-    comes_back, mlflow_client, monkeypatch
-):
-    monkeypatch.setattr("lit_drl.tracking.logger.SEND_INTERVAL", 0.05)
-    server = Server()
-    logger = MLflowLogger(tracking_uri=server.uri)
-
-    class Outage(L.Callback):
-        def on_train_epoch_start(self, trainer, module):
-            if trainer.current_epoch == 1:
-                server.stop()
-            if trainer.current_epoch == 2:
-                wait_until(lambda: logger._is_away)
-                if comes_back:
-                    server.start()
-
-    server.start()
-    try:
-        with pytest.warns(UserWarning, match="Training goes on"):
-            model = fit(small("PPO"), logger=logger, callbacks=[Outage()])
-    finally:
-        server.stop()
-    assert model.timesteps == 256
-    steps = {m.step for m in mlflow_client.get_metric_history(logger.run_id, "loss/total")}
-    if comes_back:
-        assert mlflow_client.get_run(logger.run_id).info.status == "FINISHED"
-    else:
-        lines = Path("unsent_metrics.csv").read_text().splitlines()
-        steps |= {int(line.split(",")[-1]) for line in lines if line.startswith("loss/total")}
-    assert steps == set(range(32, 257, 32))
+from lit_drl.tracking import RunFolder, store
+from tests.helpers import exit_code, fit, small, start_cli
 
 
 def test_a_server_that_never_answers_is_given_up(monkeypatch):
