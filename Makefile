@@ -14,8 +14,7 @@ demo: .venv/.installed
 test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
-test-slow: .venv/.installed-dev
-	$(INSTALL) --editable '.[dev-slow]'
+test-slow: .venv/.installed-slow
 	$(BIN)/pytest --numprocesses 2 -m slow
 
 test-oldest: .venv-oldest/.installed
@@ -31,11 +30,12 @@ lint: .venv/.installed-dev
 	$(BIN)/lint-imports
 
 docs: .venv/.installed-dev
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --clean --strict
 
-bench: .venv/.installed-dev .venv-sbx/.installed
+bench: .venv/.installed-slow .venv-sbx/.installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.replay
+	$(BIN)/python -m benchmarks.studies
 
 # JAX, which SBX runs on, has needs of its own.
 .venv-sbx/.installed: benchmarks/sbx-requirements.txt
@@ -63,3 +63,7 @@ $(BIN)/python:
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --no-compile --editable '.[dev]'
 	touch $@ .venv/.installed
+
+.venv/.installed-slow: .venv/.installed-dev
+	$(INSTALL) --no-compile --editable '.[dev-slow]'
+	touch $@

@@ -21,7 +21,11 @@ class Case:
 
     @property
     def is_in_sbx(self) -> bool:
-        return self.env != PONG and self.algorithm in ("PPO", "DQN", "SAC")
+        return self.env != PONG and self.algorithm in ("PPO", "DQN", "SAC") and not self.has_memory
+
+    @property
+    def has_memory(self) -> bool:
+        return "memory" in self.ours
 
     def compiled(self, flag: bool) -> "Case":
         return replace(self, ours=self.ours | {"compile": flag})
@@ -112,6 +116,22 @@ CASES = {
         timesteps=10_240,
         ours={"rollout_length": 32, "batch_size": 256, "update_epochs": 20, "lr": 3e-4},
         peer={"n_steps": 32, "batch_size": 256, "n_epochs": 20},
+    ),
+    "cartpole-lstm": Case(
+        "PPO with an LSTM",
+        "PPO",
+        CARTPOLE,
+        num_envs=8,
+        warm_up=256,
+        timesteps=2560,
+        # Without hidden layers the LSTM takes the observation, as the peer's must.
+        ours={"memory": "lstm", "hidden_sizes": [], "rollout_length": 32, "batch_size": 256},
+        peer={
+            "n_steps": 32,
+            "batch_size": 256,
+            "learning_rate": 5e-4,
+            "policy_kwargs": {"lstm_hidden_size": 64, "net_arch": []},
+        },
     ),
     "cartpole-a2c": Case(
         "A2C",

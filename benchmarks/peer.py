@@ -29,6 +29,8 @@ def measure(case: Case, threads: int) -> Measurement:
     algorithm = getattr(stable_baselines3, case.algorithm, None) or getattr(
         sb3_contrib, case.algorithm
     )
+    if case.has_memory:
+        algorithm, policy = sb3_contrib.RecurrentPPO, "MlpLstmPolicy"
     model = algorithm(policy, env, seed=0, device="cpu", **case.peer)
     weights = (w for name, w in model.policy.named_parameters() if "target" not in name)
     return learn(model, case, sum(weight.numel() for weight in weights))

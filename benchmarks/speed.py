@@ -76,6 +76,9 @@ def compare_small(case: Case, ours: Side, peer: Side, repeats: int) -> list[str]
     """Ours runs on one thread, as a fit of an MLP does by itself."""
     eager, compiled = (enter(ours, case.compiled(flag), [1]) for flag in (False, True))
     sb3, sbx = enter(peer, case, THREAD_COUNTS), None
+    if case.has_memory:  # which is never compiled
+        race([eager, sb3], repeats)
+        return [f"{sb3.rate:,.0f}", "", f"{eager.rate:,.0f}", "", eager.over(sb3), "", "", ""]
     if case.is_in_sbx and SBX_PYTHON.exists():
         sbx = enter(OtherEnvironment(str(SBX_PYTHON), "benchmarks.sbx_peer"), case, THREAD_COUNTS)
     with tempfile.TemporaryDirectory() as empty_cache:

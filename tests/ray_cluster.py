@@ -1,6 +1,7 @@
 """A real Ray cluster of two nodes that can reach nothing but loopback."""
 
 import os
+import secrets
 import shutil
 import signal
 import subprocess
@@ -32,8 +33,9 @@ def in_a_network_of_its_own(*arguments):
         variables = {
             "HOME": home,
             "RAY_TMPDIR": home,
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
             "RAY_USAGE_STATS_ENABLED": "0",
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # which keeps it from looking for its address
             "RAY_health_check_period_ms": "1000",
             "PYTHONPATH": str(ROOT),
         }
@@ -48,7 +50,8 @@ class Cluster:
             stats.isup for name, stats in psutil.net_if_stats().items() if name != "lo"
         ), "Start it inside in_a_network_of_its_own."
         port = free_port()
-        self.address, self.nodes = f"127.0.0.1:{port}", []
+        # Ray would replace 127.0.0.1 with an address that it finds by a route to the internet.
+        self.address, self.nodes = f"127.0.0.2:{port}", []
         self._folder = tempfile.mkdtemp()  # a node has none of the user's files
         head = ["--head", f"--port={port}", "--include-dashboard=false", "--disable-usage-stats"]
         for index, count in enumerate(cpus):
@@ -72,9 +75,10 @@ class Cluster:
 
     def _start(self, role, cpus):
         ray = Path(sys.executable).with_name("ray")
+        host = f"--node-ip-address=127.0.0.{2 + len(self.nodes)}"
         sizes = [f"--num-cpus={cpus}", "--num-gpus=0", "--object-store-memory=100000000"]
         node = subprocess.Popen(
-            [ray, "start", "--block", "--node-ip-address=127.0.0.1", *sizes, *role],
+            [ray, "start", "--block", host, *sizes, *role],
             cwd=self._folder,
             env=os.environ | {"PYTHONUNBUFFERED": "1"},
             stdout=subprocess.PIPE,

@@ -2,14 +2,20 @@
 
 import json
 import re
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+import lit_drl
 from lit_drl.cli.main import main
+from lit_drl.tuning.definition import Search
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+NOTEBOOKS = pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
+)
 
 
 def run_blocks(page, edit=lambda code: code):
@@ -29,8 +35,27 @@ def with_tiny_budget(code):
     return re.sub(r"(?i)(timesteps ?= ?)[\d_]+", r"\g<1>400", code)
 
 
-def test_the_readme():
-    assert run_blocks("README.md", with_tiny_budget)["action"] in (0, 1)
+@pytest.fixture
+def _tiny_recipes(monkeypatch):
+    monkeypatch.setattr("lit_drl.from_recipe", partial(lit_drl.from_recipe, total_timesteps=400))
+
+
+@pytest.mark.usefixtures("_tiny_recipes")
+def test_the_readme(mlflow_client):
+    names = run_blocks("README.md", with_tiny_budget)
+    assert names["action"] in (0, 1)
+    assert "val/return" in mlflow_client.get_run(names["logger"].run_id).data.metrics
+
+
+@pytest.mark.usefixtures("_tiny_recipes")
+@pytest.mark.parametrize("page", ["getting-started", "from-stable-baselines3", "memory"])
+def test_a_page_trains_an_agent(page):
+    assert run_blocks(f"docs/{page}.md", with_tiny_budget)["model"].timesteps >= 400
+
+
+def test_the_search_file():
+    run_blocks("docs/tuning.md")
+    assert Search.read("lander.yaml", None, {}).budget == 200_000
 
 
 def test_your_own_environment():
@@ -49,17 +74,21 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.usefixtures("mlflow_client")
-@pytest.mark.filterwarnings("ignore:.*non-interactive")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_on_a_tiny_budget_and_draws(path):
-    import matplotlib.pyplot as plt
+def assert_drawn_and_quiet(notebook):
+    outputs = [output for cell in notebook["cells"] for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert [each for each in outputs if each.get("name") == "stderr" or "ename" in each] == []
 
-    plt.switch_backend("agg")
-    namespace = {"__name__": "notebook"}
-    for cell in json.loads(path.read_text())["cells"]:
-        if cell["cell_type"] == "code":
-            assert cell["outputs"] == []
-            exec(with_tiny_budget("".join(cell["source"])), namespace)
-    assert plt.gcf().axes[0].has_data()
-    plt.close("all")
+
+@NOTEBOOKS
+def test_a_notebook_keeps_its_plots_and_no_noise(path):
+    assert_drawn_and_quiet(json.loads(path.read_text()))
+
+
+@pytest.mark.slow
+@NOTEBOOKS
+def test_a_notebook_runs_in_a_kernel(path):
+    import nbclient
+    import nbformat
+
+    assert_drawn_and_quiet(nbclient.execute(nbformat.read(path, 4)))

@@ -24,6 +24,8 @@ from lit_drl.training.recall import Player, with_reward
 
 
 class Agent(L.LightningModule, ABC):
+    """A module that acts."""
+
     source: EnvSource
     eval_source: EnvSource
     spaces: Spaces

@@ -24,12 +24,19 @@ MOST_ENVS = 10
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Raw, whole-game scores."""
+    """Raw, whole-game scores.
+
+    Attributes:
+        returns: Of each episode.
+        lengths: Of each episode.
+        success_rate: None unless the env gives `is_success`.
+        info: For each of `info_keys`, its value at each episode's end.
+    """
 
     returns: list[float]
     lengths: list[int]
-    success_rate: float | None = None  # if the env gives `is_success`
-    info: dict[str, list[float]] = field(default_factory=dict)  # each episode's `info_keys`
+    success_rate: float | None = None
+    info: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def mean(self) -> float:

@@ -8,3 +8,4 @@ variants:
   BipedalWalker: {recipe: bipedalwalker/sac}
   Hopper: {recipe: hopper/sac}
   Walker2d: {recipe: walker2d/sac}
+  HalfCheetah: {recipe: halfcheetah/sac}

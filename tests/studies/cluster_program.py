@@ -47,7 +47,7 @@ def checkpoints(folder):
 
 def check_refusals(places):
     for changes, message in (
-        ({"out": "memory://study"}, "node 127.0.0.1 cannot read and write memory://"),
+        ({"out": "memory://study"}, r"node 127\.0\.0\.\d cannot read and write memory://"),
         ({"gpus_per_run": 0.5}, "No node of the cluster has 1 CPUs and 0.5 GPUs"),
     ):
         with pytest.raises(ConfigError, match=message):

@@ -1,0 +1,50 @@
+site_name: lit_drl
+site_description: Deep reinforcement learning as PyTorch Lightning modules
+use_directory_urls: false # so that site/index.html works from a folder too
+theme:
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members: false
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: table
+nav:
+  - index.md
+  - Start:
+      - installing.md
+      - getting-started.md
+      - choosing.md
+      - from-stable-baselines3.md
+  - Train:
+      - environments.md
+      - command-line.md
+      - lightning.md
+      - memory.md
+      - not-learning.md
+      - tuning.md
+      - studies.md
+      - scaling.md
+  - Keep and use:
+      - tracking.md
+      - checkpoints.md
+      - agents.md
+  - Reference:
+      - algorithms.md
+      - api.md
+      - results.md
+      - performance.md
+      - architecture.md
