@@ -3,6 +3,5 @@ extends: ../_locomotion
 model:
   init_args:
     env: BipedalWalker-v3
-    total_timesteps: 130_000
     gamma: 0.98
     updates_per_rollout: 8
