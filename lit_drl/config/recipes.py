@@ -83,7 +83,7 @@ def merged(base: Config, changes: Config) -> Config:
     for section, values in copy.deepcopy(changes).items():
         if section == "seed":
             # Beside that seed_everything, the model's seed is the one that was drawn from it.
-            if values != result.get("seed_everything"):
+            if values is None or values != result.get("seed_everything"):
                 result = merged(result, {"model": {"seed": values}})
         elif section == "model":
             _merge_model(result.setdefault("model", {"init_args": {}}), values)

@@ -1,5 +1,6 @@
 """A replay on disk, as files that never change: each save adds only the rows that are new."""
 
+import gc
 import os
 import uuid
 from contextlib import suppress
@@ -64,6 +65,7 @@ class Segments:
         # A new name each time: two resumes of one checkpoint may fill the same rows differently.
         path = folder / f"{first}-{end}-{uuid.uuid4().hex[:12]}.pt"
         save_atomically(self.storage.export_rows(first, end), path)
+        gc.collect(1)  # older releases of torch leave what they saved in a reference cycle
         return Segment(first, end, path)
 
 

@@ -68,7 +68,7 @@ class RecurrentLayer(nn.Module):
             return outputs, hidden[0]
         hidden, cell = (half.contiguous() for half in state[None].split(self.size, -1))
         outputs, last = self.core(steps, (hidden, cell))
-        return outputs, torch.cat(last, -1)[0]
+        return outputs, torch.cat([half.reshape(-1, self.size) for half in last], 1)
 
 
 class RecurrentBody(nn.Sequential):

@@ -117,17 +117,26 @@ def model_class(path: str) -> type:
 def clearest(error: Exception, config: Config) -> Exception:
     """jsonargparse wraps our errors, and words its own at length. Find the one to show."""
     for cause in _causes(error):
-        if isinstance(cause, LitDRLError) and not isinstance(cause, _ParserError):
+        if isinstance(cause, LitDRLError) and not _is_the_parsers(cause):
             return cause
     model = config.get("model", {})
     arguments = model.get("init_args", {})
     encoder = arguments.get("encoder")
-    if '"model"' in str(error) and not (isinstance(encoder, dict) or "." in str(encoder)):
+    if re.search(r'"model"|lit_drl\.training', str(error)) and not (
+        isinstance(encoder, dict) or "." in str(encoder)
+    ):
         try:
             model_class(model["class_path"])(**arguments)
         except LitDRLError as ours:
             return ours
     return ConfigError(_reworded(" ".join(str(error).split())))
+
+
+def _is_the_parsers(error: BaseException) -> bool:
+    """It may raise an error of our class again, with its own words around ours."""
+    return isinstance(error, _ParserError) or bool(
+        re.search("Parser key|Union subtypes", str(error))
+    )
 
 
 def _reworded(text: str) -> str:

@@ -64,7 +64,7 @@ def for_a_run(
     path = sqlite_path(stored or "")
     if given or by_variable or not stored or (path and not path.exists()):
         return resolve_uri(given), origin_of(given)
-    return stored, kept_in
+    return resolve_uri(stored), kept_in
 
 
 def is_server(uri: str) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad_and_value
+from torch.linalg import vector_norm
 from torch.optim import Optimizer
 
 from lit_drl.networks.modes import device_of
@@ -102,7 +103,7 @@ class UpdateGraph:
     def _update(self, settings: Any, states: Any, arguments: Any) -> tuple[Tensor, Extras]:
         gradients, outcome = grad_and_value(self._loss, has_aux=True)(self._groups, arguments)
         if self._max_grad_norm is not None:  # as clip_grad_norm_, which needs `grad` attributes
-            norm = nn.utils.get_total_norm([x for group in gradients for x in group], foreach=False)
+            norm = vector_norm(torch.stack([vector_norm(x) for group in gradients for x in group]))
             scale = (self._max_grad_norm / (norm + 1e-6)).clamp(max=1)
             gradients = [[gradient * scale for gradient in group] for group in gradients]
         for group in zip(settings, self._groups, gradients, states, self._rates, strict=True):

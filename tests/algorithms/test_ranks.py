@@ -103,10 +103,8 @@ def test_ddp(monkeypatch):
     )
 
 
-@pytest.mark.parametrize(
-    "label",
-    [pytest.param(name, marks=[] if name == "Rainbow" else pytest.mark.slow) for name in DEEP],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("label", DEEP)
 def test_ddp_spawn(label):
     launch([ranks_program.__file__, "ddp_spawn", label])
     assert_ranks_agree_on_experience_of_their_own(label, resumed=False)

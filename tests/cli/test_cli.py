@@ -3,6 +3,7 @@ import re
 import signal
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -82,7 +83,7 @@ def test_a_fit_leaves_a_folder_and_a_tracked_run_and_its_config_repeats_it(mlflo
         "algorithm": "PPO",
         "clip_range.start": "0.2",
     }.items() <= run.data.params.items()
-    assert run.data.tags["version.torch"] == torch.__version__
+    assert run.data.tags["version.torch"] == version("torch")
     assert [m.step for m in mlflow_client.get_metric_history(run.info.run_id, "val/return")] == [
         256,
         512,

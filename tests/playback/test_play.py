@@ -24,7 +24,7 @@ from tests.helpers import SaveAt, fit, small
         ("PPO", "Pendulum-v1", 500),
         ("TQC", "Pendulum-v1", 500),
         ("A2C", "ALE/Pong-v5", 320),
-        ("QLearning", None, 536),
+        ("QLearning", "FrozenLake-v1", 256),
     ],
 )
 def test_a_video_with_the_agents_thoughts_and_a_value_plot(name, env, width):

@@ -94,7 +94,7 @@ def test_the_graph_equals_the_eager_update_and_is_traced_once(label, graphs, who
 
 @pytest.mark.parametrize(
     "label",
-    [pytest.param(x, marks=[] if x in ("PPO", "TRPO") else pytest.mark.slow) for x in CASES],
+    [pytest.param(x, marks=[] if x == "PPO" else pytest.mark.slow) for x in CASES],
 )
 def test_generated_code_equals_the_eager_update_and_resumes_exactly(label, whole_updates):
     compiled = fit(case(label, compile=True), callbacks=[SaveAt(64)])

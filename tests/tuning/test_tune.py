@@ -163,6 +163,7 @@ def test_luck_does_not_win_the_hopeless_are_pruned_and_a_failure_is_alone(oracle
 
 def test_the_recipe_stays_if_no_finalist_beats_it_and_a_higher_limit_goes_on(oracle, monkeypatch):
     draw_in_turn(monkeypatch, [0.55, 0.7, 0.99])
+    monkeypatch.setattr("lit_drl.studies.report.describe", lambda *_: None)  # spare the figures
     tuning = lit_drl.tune("search.yaml", trials=2)
     assert "no finalist beats the recipe" in tuning.verdict
     assert lit_drl.from_recipe(tuning.best).gamma == 0.9
@@ -173,6 +174,7 @@ def test_the_recipe_stays_if_no_finalist_beats_it_and_a_higher_limit_goes_on(ora
 
 def test_a_time_limit_counts_every_sitting(oracle, monkeypatch):
     draw_in_turn(monkeypatch, [0.5, 0.6, 0.7, 0.8])
+    monkeypatch.setattr("lit_drl.studies.report.describe", lambda *_: None)  # spare the figures
     clock = type("Clock", (), {"monotonic": staticmethod(lambda: 10.0 * len(oracle.stages))})
     monkeypatch.setattr("lit_drl.tuning.trials.time", clock)  # a trial takes a minute
     for limit, expected in (("90s", 2), ("2m", 2), ("2.5m", 3)):
