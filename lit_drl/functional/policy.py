@@ -12,7 +12,8 @@ def clipped_surrogate(
     if clip_range is not None:
         # Where the clipped term is the smaller, it has no gradient anyway.
         clipped = ratio.detach().clamp(1 - clip_range, 1 + clip_range)  # type: ignore[arg-type]
-        surrogate = surrogate.clamp(max=clipped * advantage)
+        # Inside the range the two are equal, and there `clamp` or `minimum` may halve the gradient.
+        surrogate = torch.where(surrogate > clipped * advantage, clipped * advantage, surrogate)
     return surrogate.mean()
 
 

@@ -144,8 +144,9 @@ def _reworded(text: str) -> str:
     keys = re.findall(r'(?:Parser key|[Kk]ey|argument) "?(?:--)?([\w.]+)"?:', text)
     keys = [key for key in keys if key != "config"]
     key = ".".join(keys[:2] if keys[:1] == ["model"] else keys[:1]) or "A class"
+    is_a_wrong_value = any(f"NestedArg(key='{name}'" in text for name in keys)
     for pattern, sentence in _FAULTS.items():
-        if found := re.search(pattern, text):
+        if not is_a_wrong_value and (found := re.search(pattern, text)):
             return sentence.format(*filter(None, found.groups()), key=key)
     if not keys:
         return re.sub(r"^Validation failed: ", "", text)[:300]
