@@ -16,6 +16,7 @@ from lit_drl.envs.source import Env
 from lit_drl.functional import returns
 from lit_drl.functional.arrays import to_numpy, to_tensor
 from lit_drl.networks.distributions import Distribution
+from lit_drl.training.defaults import Defaults
 
 
 class ActorCritic(PolicyGradient):
@@ -24,12 +25,13 @@ class ActorCritic(PolicyGradient):
     Args:
         rollout_length: Steps of each env in an iteration.
         advantage: The usual GAE, the paper's normalised GAE, or plain n-step advantages.
-        gae_lambda: For either GAE. Default: 0.95.
+        gae_lambda: For either GAE. Default: 0.95, but 0.98 for PPO's "gae" with an MLP.
         n_step: For n-step advantages. Default: to the end of the rollout.
         shared_network: Actor and critic share all but their heads. Default: for images and for
             your own encoder.
     """
 
+    defaults = PolicyGradient.defaults | Defaults({"gae_lambda": 0.95})
     uses_ratios = True
 
     def __init__(
@@ -48,7 +50,8 @@ class ActorCritic(PolicyGradient):
         self.advantage = checks.choice("advantage", advantage, ("gae", "normalized_gae", "n_step"))
         checks.only_with("advantage='n_step'", advantage == "n_step", n_step=n_step)
         checks.only_with("a GAE advantage", advantage != "n_step", gae_lambda=gae_lambda)
-        self.gae_lambda = checks.number("gae_lambda", checks.default(gae_lambda, 0.95), 0, 1)
+        decay = checks.default(gae_lambda, self.usual["gae_lambda"] if advantage == "gae" else 0.95)
+        self.gae_lambda = checks.number("gae_lambda", decay, 0, 1)
         self.n_step = checks.count("n_step", checks.default(n_step, self.rollout_length))
         checks.at_most("n_step", self.n_step, "rollout_length", self.rollout_length)
         self.build_network(self.critic_kind(shared_network))
@@ -100,9 +103,11 @@ class ActorCritic(PolicyGradient):
     def policy_and_value(self, batch: Minibatch) -> tuple[Distribution, Tensor]:
         return self.network(batch["observation"], batch.get("action_mask"))
 
-    def checked_batch_size(self, batch_size: int | None, usual: int) -> int:
+    def checked_batch_size(self, batch_size: int | None) -> int:
         rollout_size = self.num_envs * self.rollout_length
-        size = checks.count("batch_size", checks.default(batch_size, min(usual, rollout_size)))
+        # Not stored, so that it can shrink on a resume with fewer envs.
+        usual = min(self.usual["batch_size"], rollout_size)
+        size = checks.count("batch_size", checks.default(batch_size, usual))
         return checks.at_most("batch_size", size, "num_envs × rollout_length", rollout_size)
 
     def _values(self, rollout: Minibatch, cut_off: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from lit_drl.functional.schedules import Scheduled
 from lit_drl.functional.td import importance_weights
 from lit_drl.networks.control import ControlActor, Critics
 from lit_drl.training.deep import Scalars
+from lit_drl.training.defaults import Defaults
 from lit_drl.training.exploration import (
     ActionNoise,
     dropout_masks,
@@ -39,7 +40,9 @@ class OffPolicyActorCritic(ReplayAlgorithm):
         exploration_noise: Independent at each step, or pink, which is correlated in time.
     """
 
-    mlp_sizes, mlp_activation = (128, 128), "relu"
+    defaults = ReplayAlgorithm.defaults | Defaults(
+        {"hidden_sizes": (128, 128), "activation": "relu"}
+    )
     schedules: tuple[str, ...] = ("priority_beta",)
     has_target_actor = False
     actor: ControlActor
@@ -66,7 +69,7 @@ class OffPolicyActorCritic(ReplayAlgorithm):
     ) -> None:
         super().__init__(
             env,
-            hidden_sizes=checks.default(hidden_sizes, self.mlp_sizes),
+            hidden_sizes=checks.default(hidden_sizes, self.defaults.general["hidden_sizes"]),
             lr=lr,
             rollout_length=rollout_length,
             batch_size=batch_size,

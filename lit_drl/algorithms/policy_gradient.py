@@ -17,6 +17,7 @@ from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic
 from lit_drl.networks.distributions import Distribution, distribution
 from lit_drl.networks.normalization import RunningMoments
 from lit_drl.training.deep import DeepAlgorithm, Scalars
+from lit_drl.training.defaults import Defaults
 from lit_drl.training.graph import Extras
 
 EVALUATION_PASS_BYTES = 2**22  # of observations at once, to bound the memory that images take
@@ -26,15 +27,29 @@ class PolicyGradient(DeepAlgorithm):
     """An algorithm that improves a stochastic policy on its own fresh experience.
 
     Args:
-        entropy_coef: The weight of the entropy bonus, or a schedule.
+        entropy_coef: The weight of the entropy bonus, or a schedule. Default: 0, but 0.01 for PPO
+            with an MLP and discrete actions.
         bounds_coef: For Box actions: the weight of a penalty on a mean outside the bounds.
             Default: 1.
         normalize_advantages: Shift and scale each update's advantages to mean 0 and deviation 1.
         normalize_rewards: Divide rewards by the running deviation of the discounted return.
+            Default: with an MLP.
         orthogonal_init: Start from orthogonal weights and a near-uniform policy.
     """
 
-    mlp_sizes, mlp_activation = (64, 64), "tanh"
+    defaults = DeepAlgorithm.defaults | Defaults(
+        general={
+            "hidden_sizes": (64, 64),
+            "activation": "tanh",
+            "normalize_rewards": False,
+            "entropy_coef": 0.0,
+        },
+        for_mlp={
+            "lr": {"start": 1e-3, "end": 0.0},
+            "normalize_observations": True,
+            "normalize_rewards": True,
+        },
+    )
     _limits: Tensor
 
     def __init__(
@@ -43,22 +58,28 @@ class PolicyGradient(DeepAlgorithm):
         *,
         num_envs: int = 8,
         max_grad_norm: float | None = 0.5,
-        entropy_coef: Scheduled = 0.0,
+        entropy_coef: Scheduled | None = None,
         bounds_coef: float | None = None,
         normalize_advantages: bool = True,
-        normalize_rewards: bool = False,
+        normalize_rewards: bool | None = None,
         orthogonal_init: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(env, num_envs=num_envs, max_grad_norm=max_grad_norm, **kwargs)
-        self.entropy_coef = self.schedule("entropy_coef", entropy_coef)
         is_box = self.spaces.action.kind == "continuous"
+        if is_box:  # a Gaussian's entropy has no top, so a bonus may widen it without end
+            self.usual["entropy_coef"] = 0.0
+        self.entropy_coef = self.schedule(
+            "entropy_coef", self.or_usual("entropy_coef", entropy_coef)
+        )
         checks.only_with("Box actions", is_box, bounds_coef=bounds_coef)
         self.bounds_coef = checks.number("bounds_coef", checks.default(bounds_coef, int(is_box)), 0)
         self.register_buffer("_limits", torch.tensor(self.spaces.action.limits), persistent=False)
         self.normalize_advantages = checks.flag("normalize_advantages", normalize_advantages)
         self.orthogonal_init = checks.flag("orthogonal_init", orthogonal_init)
-        scales_rewards = checks.flag("normalize_rewards", normalize_rewards)
+        scales_rewards = checks.flag(
+            "normalize_rewards", self.or_usual("normalize_rewards", normalize_rewards)
+        )
         self.return_moments = RunningMoments() if scales_rewards else None
         self._running_return = np.zeros(self.num_envs, dtype=np.float32)
 

@@ -13,6 +13,7 @@ from lit_drl.envs.source import Env
 from lit_drl.functional.policy import clipped_surrogate
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.training.deep import Scalars
+from lit_drl.training.defaults import Defaults
 from lit_drl.training.graph import Extras
 
 
@@ -20,7 +21,8 @@ class PPO(RecurrentActorCritic):
     """PPO: several passes of minibatch updates on a surrogate that stops rewarding large changes.
 
     Args:
-        batch_size: Transitions in an update, on each rank. Default: 128, or the whole rollout.
+        batch_size: Transitions in an update, on each rank. Default: 256 for an MLP, else 128,
+            or the whole rollout if that is less.
         update_epochs: Passes over each rollout.
         clip_range: How far the probability ratio may move from 1, or a schedule. None: no clipping.
         kl_coef: The weight of a KL penalty, or a schedule.
@@ -28,11 +30,16 @@ class PPO(RecurrentActorCritic):
         value_coef: The weight of the critic's loss.
     """
 
+    defaults = RecurrentActorCritic.defaults | Defaults(
+        general={"lr": 5e-4, "batch_size": 128},
+        # With less of the last two, an agent settles for a safe habit, such as hovering.
+        for_mlp={"batch_size": 256, "gae_lambda": 0.98, "entropy_coef": 0.01},
+    )
+
     def __init__(
         self,
         env: Env,
         *,
-        lr: Scheduled = 5e-4,
         batch_size: int | None = None,
         update_epochs: int = 10,
         clip_range: Scheduled | None = 0.2,
@@ -41,8 +48,8 @@ class PPO(RecurrentActorCritic):
         value_coef: float = 0.5,
         **kwargs: Any,
     ) -> None:
-        super().__init__(env, lr=lr, **kwargs)
-        self.batch_size = self.checked_batch_size(batch_size, usual=128)
+        super().__init__(env, **kwargs)
+        self.batch_size = self.checked_batch_size(batch_size)
         self.update_epochs = checks.count("update_epochs", update_epochs)
         self.clip_range = None if clip_range is None else self.schedule("clip_range", clip_range)
         self.kl_coef = self.schedule("kl_coef", kl_coef)

@@ -4,10 +4,13 @@ from typing import Any
 
 from lit_drl.algorithms.c51 import C51
 from lit_drl.envs.source import Env
+from lit_drl.training.defaults import Defaults
 
 
 class Rainbow(C51):
     """Rainbow: C51 with every switch on. Turn any of them off for an ablation."""
+
+    defaults = C51.defaults | Defaults({"n_step": 3})
 
     def __init__(
         self,
@@ -17,7 +20,6 @@ class Rainbow(C51):
         dueling: bool = True,
         noisy: bool = True,
         prioritized: bool = True,
-        n_step: int = 3,
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -26,6 +28,5 @@ class Rainbow(C51):
             dueling=dueling,
             noisy=noisy,
             prioritized=prioritized,
-            n_step=n_step,
             **kwargs,
         )

@@ -61,8 +61,8 @@ class RecurrentActorCritic(ActorCritic):
         actions = self.spaces.action
         return RecurrentNetwork(self.architecture, actions, critic, self._design, **options)
 
-    def checked_batch_size(self, batch_size: int | None, usual: int) -> int:
-        size = super().checked_batch_size(batch_size, usual)
+    def checked_batch_size(self, batch_size: int | None) -> int:
+        size = super().checked_batch_size(batch_size)
         if self.memory_width:
             self._fit_sequences_into("batch_size", size)
         return size

@@ -14,10 +14,10 @@ from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env
 from lit_drl.functional import returns
 from lit_drl.functional.arrays import to_numpy, to_tensor
-from lit_drl.functional.schedules import Scheduled
 from lit_drl.networks.scores import squared_scores
 from lit_drl.training.baselines import OtherEpisodes
 from lit_drl.training.deep import Scalars
+from lit_drl.training.defaults import Defaults
 from lit_drl.training.graph import Extras
 
 
@@ -34,12 +34,15 @@ class REINFORCE(PolicyGradient):
             images and for your own encoder.
     """
 
+    defaults = PolicyGradient.defaults | Defaults(
+        general={"lr": 3e-3}, for_mlp={"lr": {"start": 5e-3, "end": 0.0}}
+    )
+
     def __init__(
         self,
         env: Env,
         *,
         num_envs: int = 4,
-        lr: Scheduled = 3e-3,
         max_grad_norm: float | None = None,
         normalize_advantages: bool = False,
         episodes_per_env: int = 1,
@@ -52,7 +55,6 @@ class REINFORCE(PolicyGradient):
         super().__init__(
             env,
             num_envs=num_envs,
-            lr=lr,
             max_grad_norm=max_grad_norm,
             normalize_advantages=normalize_advantages,
             **kwargs,

@@ -24,6 +24,7 @@ from lit_drl.functional.trust_region import (
 )
 from lit_drl.networks.actor_critic import Critic
 from lit_drl.networks.distributions import Distribution
+from lit_drl.training.defaults import Defaults
 from lit_drl.training.graph import Extras
 
 
@@ -37,6 +38,8 @@ class TrustRegion(ActorCritic):
         critic_epochs: The critic's passes over each rollout.
         batch_size: Transitions in a critic update, on each rank. Default: up to 128.
     """
+
+    defaults = ActorCritic.defaults | Defaults({"batch_size": 128}, for_mlp={"lr": 1e-3})
 
     def __init__(
         self,
@@ -55,7 +58,7 @@ class TrustRegion(ActorCritic):
         self.cg_steps = checks.count("cg_steps", checks.default(cg_steps, 15))
         self.damping = checks.positive("damping", damping)
         self.critic_epochs = checks.count("critic_epochs", critic_epochs)
-        self.batch_size = self.checked_batch_size(batch_size, usual=128)
+        self.batch_size = self.checked_batch_size(batch_size)
 
     @abstractmethod
     def take_step(self, step: Tensor, batch: Minibatch, objective: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import repeat
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from lit_drl.functional.td import greedy_action, importance_weights, of_action
 from lit_drl.networks.noisy import NoisyLinear, noise_magnitude, noise_size
 from lit_drl.networks.q_network import QNetwork
 from lit_drl.training.deep import Scalars
+from lit_drl.training.defaults import Defaults
 from lit_drl.training.exploration import EpsilonGreedy, normal_draws, require_discrete_actions
 from lit_drl.training.graph import Extras
 from lit_drl.training.replay import ReplayAlgorithm
@@ -31,8 +33,9 @@ class ValueBased(ReplayAlgorithm):
     """A subclass says what the network's output means, and how far it is from a target.
 
     Args:
-        epsilon: The chance of a random action, or a schedule. Default: from 1 to 0.02 over a fifth
-            of the budget, or 0 if noisy.
+        layer_norm: After each hidden layer. Default: in an MLP, and after the fast encoder.
+        epsilon: The chance of a random action, or a schedule. Default: 0 if noisy, from 1 to 0.05
+            over a tenth of the budget for an MLP, else from 1 to 0.02 over a fifth.
         double: The online network chooses the next action, and the target network evaluates it.
         dueling: Separate value and advantage heads.
         dueling_center: What is taken off the advantages. Default: mean.
@@ -41,7 +44,26 @@ class ValueBased(ReplayAlgorithm):
         noise_sigma: σ starts at this over the root of a layer's inputs. Default: 0.5.
     """
 
-    mlp_sizes, mlp_activation = (256, 256), "relu"
+    defaults = ReplayAlgorithm.defaults | Defaults(
+        general={
+            "lr": 5e-4,
+            "hidden_sizes": (256, 256),
+            "activation": "relu",
+            "layer_norm": False,
+            "epsilon": {"start": 1.0, "end": 0.02, "fraction": 0.2},
+        },
+        for_mlp={
+            "lr": {"start": 3e-3, "end": 0.0},
+            "hidden_sizes": (128, 128),
+            "layer_norm": True,
+            "normalize_observations": True,
+            "rollout_length": 16,
+            "batch_size": 128,
+            "n_step": 5,
+            "target_update_interval": 32,
+            "epsilon": {"start": 1.0, "end": 0.05, "fraction": 0.1},
+        },
+    )
     network: QNetwork
     target: QNetwork | None
 
@@ -50,8 +72,8 @@ class ValueBased(ReplayAlgorithm):
         env: Env,
         *,
         num_envs: int = 4,
-        lr: Scheduled = 5e-4,
         max_grad_norm: float | None = 10.0,
+        layer_norm: bool | None = None,
         epsilon: Scheduled | None = None,
         double: bool = False,
         dueling: bool = False,
@@ -61,8 +83,11 @@ class ValueBased(ReplayAlgorithm):
         noise_sigma: float | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(env, num_envs=num_envs, lr=lr, max_grad_norm=max_grad_norm, **kwargs)
+        super().__init__(env, num_envs=num_envs, max_grad_norm=max_grad_norm, **kwargs)
         self.actions = require_discrete_actions(type(self).__name__, self.source.name, self.spaces)
+        if layer_norm is not None or not self.architecture.layer_norm:
+            is_on = checks.flag("layer_norm", self.or_usual("layer_norm", layer_norm))
+            self.architecture = replace(self.architecture, layer_norm=is_on)
         self.is_double = checks.flag("double", double)
         has_target = self.target_networks.exist
         checks.only_with("a target_update_interval", has_target, double=double or None)
@@ -76,7 +101,7 @@ class ValueBased(ReplayAlgorithm):
         kind = checks.choice("noise", noise or "factorised", ("factorised", "independent"))
         sigma = checks.positive("noise_sigma", checks.default(noise_sigma, 0.5))
         self._noisy_linear = partial(NoisyLinear, sigma=sigma, factorised=kind == "factorised")
-        decay: Scheduled = 0.0 if noisy else {"start": 1.0, "end": 0.02, "fraction": 0.2}
+        decay: Scheduled = 0.0 if noisy else self.usual["epsilon"]
         self.epsilon = self.schedule("epsilon", checks.default(epsilon, decay), 1)
 
     # What a subclass provides

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any, NoReturn
@@ -17,6 +18,10 @@ ENV_ARGUMENTS = {"env", "env_kwargs", "wrappers"}
 _EVAL_ENV_ARGUMENTS = {"eval_env", "eval_env_kwargs"}
 NOT_STORED = "not_stored"
 _ARRAY = "numpy_array"
+
+DEFAULTS_EDITION = ContextVar("DEFAULTS_EDITION", default=2)
+"""Which defaults a new module gets. A checkpoint names its own, since it cannot hold the arguments
+that a user's subclass hides."""
 
 
 class Arguments:
@@ -34,6 +39,7 @@ class Arguments:
         positional = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD] or ["env"]
         self.given = dict(zip(positional, args, strict=False)) | kwargs
         self.inherited: dict[str, Any] = {}  # from a checkpoint
+        self.edition = DEFAULTS_EDITION.get()
         self._settled: dict[str, Any] = {}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Arguments":
@@ -50,10 +56,15 @@ class Arguments:
     def settle(self, resolved: dict[str, Any]) -> None:
         self._settled |= {name: resolved[name] for name in self._defaults if name in resolved}
 
+    def inherit(self, values: dict[str, Any]) -> None:
+        self.inherited |= values
+        self._settled |= {name: values[name] for name in self._settled.keys() & values.keys()}
+
     def change(self, name: str, value: Any) -> None:
         if name in self._defaults:
             self.given[name] = value
             self.inherited.pop(name, None)
+            self._settled.pop(name, None)
 
     def plain(self) -> dict[str, Any]:
         """What it takes to build the module again, even if a later release changes a default."""
@@ -63,8 +74,9 @@ class Arguments:
         return {name: to_plain(value) for name, value in values.items()}
 
     def is_open(self, name: str) -> bool:
-        """Whether the user left it out, or asked with None that the module choose it."""
-        return name not in self.given or (self.given[name] is None and name in self._settled)
+        """Whether the user left it out, or asked with None or "auto" that the module choose it."""
+        is_left = name in self._settled and to_plain(self.given.get(name)) in (None, "auto")
+        return name not in self.given or is_left
 
     def to_inherit(self, stored: Mapping[str, Any]) -> dict[str, Any]:
         """A checkpoint's values of the open arguments, where they differ from the present ones."""

@@ -30,6 +30,10 @@ def load_parts(checkpoint: Checkpoint, parts: Mapping[str, Part]) -> None:
         part.load_state_dict(checkpoint[KEY][name])
 
 
+def edition_of_defaults(checkpoint: Checkpoint) -> int:
+    return checkpoint[KEY].get("defaults", 1)
+
+
 def read_checkpoint(
     source: Readable, map_location: Any = "cpu", weights_only: bool = True
 ) -> Checkpoint:

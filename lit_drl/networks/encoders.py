@@ -77,6 +77,7 @@ class Architecture:
     encoder: str | nn.Module | None
     hidden_sizes: tuple[int, ...]
     activation: str
+    layer_norm: bool = False
 
     def inputs(self, normalize: bool = False) -> Inputs:
         named = self._named_encoder or IMAGE_ENCODERS["nature"]
@@ -102,7 +103,7 @@ class Architecture:
         layers = []
         for size in sizes:
             layers.append(linear(width, size))
-            if self._named_encoder and self._named_encoder.layer_norm:
+            if self.layer_norm:
                 layers.append(nn.LayerNorm(size, elementwise_affine=False))
             layers.append(ACTIVATIONS[self.activation]())
             width = size
@@ -188,4 +189,5 @@ def choose_architecture(
         sizes = tuple(checks.count("each of hidden_sizes", size) for size in hidden_sizes)
     checks.only_with("hidden_sizes", bool(sizes), activation=activation)
     activation = checks.choice("activation", activation or default_activation, ACTIVATIONS)
-    return Architecture(layout, encoder, sizes, activation)
+    layer_norm = isinstance(encoder, str) and IMAGE_ENCODERS[encoder].layer_norm
+    return Architecture(layout, encoder, sizes, activation, layer_norm)

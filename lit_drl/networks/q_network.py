@@ -57,7 +57,7 @@ class QNetwork(nn.Module):
         self.inputs = architecture.inputs(normalize)
         self.body, width = architecture.body(linear, copy_encoder=copy_encoder)
         self.head = QHead(width, actions, atoms, dueling, linear)
-        if architecture.encoder == "fast":
+        if architecture.layer_norm:
             # Its features have unit variance: a default head would drown the first rewards.
             for name, parameter in self.head.named_parameters():
                 if not name.endswith("sigma"):

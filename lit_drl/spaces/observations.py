@@ -138,6 +138,10 @@ class ObservationLayout:
     def has_images(self) -> bool:
         return any(part.kind == "image" for part in self.parts)
 
+    @property
+    def has_vectors(self) -> bool:
+        return any(part.kind == "vector" for part in self.parts)
+
     @cached_property
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.parts)

@@ -19,12 +19,14 @@ from lit_drl.envs.factory import open_simulator
 from lit_drl.envs.faults import warn_of_flattened_frames
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError, TrainingError
+from lit_drl.functional.schedules import Scheduled
 from lit_drl.networks.encoders import choose_architecture
 from lit_drl.networks.inputs import Inputs
 from lit_drl.networks.modes import device_of, evaluation_mode, has_modes
 from lit_drl.networks.structure import outline
 from lit_drl.training import intruders, threads
 from lit_drl.training.compiler import Compiler, Level
+from lit_drl.training.defaults import Defaults
 from lit_drl.training.learner import Learner
 from lit_drl.training.module import Algorithm
 from lit_drl.training.optimization import Optimization
@@ -40,27 +42,29 @@ class DeepAlgorithm(Algorithm):
     Args:
         encoder: A module that maps observations to [batch, features], or a built-in image encoder.
             Default: one that suits the observations.
+        lr: The learning rate, or a schedule. Default: in an MLP, most algorithms let it fall to 0.
         hidden_sizes: The layers after the encoder. Default: none after your own encoder, one after
             an image encoder, and otherwise two.
         activation: Of the hidden layers. Default: relu, but tanh in a policy gradient's MLP.
         normalize_observations: Standardise vector observations by their running statistics.
+            Default: in an MLP, but not for SAC, TD3 or TQC.
         optimizer: A name, or a callable that takes the parameters and `lr`.
         optimizer_kwargs: Passed to the optimiser.
         max_grad_norm: Clip the gradient to this norm.
         compile: Run each update as one compiled graph. "auto": where the budget repays that.
     """
 
-    mlp_sizes: tuple[int, ...]
-    mlp_activation: str
+    defaults = Defaults({"lr": 1e-3, "normalize_observations": False})
 
     def __init__(
         self,
         env: Env,
         *,
         encoder: Literal["nature", "nature-unscaled", "fast"] | nn.Module | None = None,
+        lr: Scheduled | None = None,
         hidden_sizes: Sequence[int] | None = None,
         activation: Literal["relu", "tanh"] | None = None,
-        normalize_observations: bool = False,
+        normalize_observations: bool | None = None,
         optimizer: Literal["adam", "adamw", "rmsprop", "sgd"] | Callable[..., Any] = "adam",
         optimizer_kwargs: dict[str, Any] | None = None,
         max_grad_norm: float | None = None,
@@ -68,14 +72,23 @@ class DeepAlgorithm(Algorithm):
         **kwargs: Any,
     ) -> None:
         super().__init__(env, **kwargs)
-        usual = self.mlp_sizes, self.mlp_activation
+        self.has_own_encoder = isinstance(encoder, nn.Module)
+        self.usual = self.defaults.chosen_for(
+            self.spaces.observation,
+            self._arguments.edition,
+            has_own_encoder=self.has_own_encoder,
+            has_own_rates=self._configures_optimizers,
+        )
+        self._lr = self.schedule("lr", self.or_usual("lr", lr))
+        usual = self.usual["hidden_sizes"], self.usual["activation"]
         self.architecture = choose_architecture(
             self.spaces, encoder, hidden_sizes, activation, usual
         )
-        self.has_own_encoder = isinstance(encoder, nn.Module)
-        self.normalize_observations = checks.flag("normalize_observations", normalize_observations)
-        has_vectors = any(part.kind == "vector" for part in self.spaces.observation.parts)
-        if normalize_observations and not has_vectors:
+        self.normalize_observations = checks.flag(
+            "normalize_observations",
+            self.or_usual("normalize_observations", normalize_observations),
+        )
+        if normalize_observations and not self.spaces.observation.has_vectors:
             raise ConfigError(
                 f"normalize_observations is for vectors, but {self.source.name} has {self.spaces}."
             )
@@ -94,6 +107,14 @@ class DeepAlgorithm(Algorithm):
         )
 
     # What an algorithm may use
+
+    def or_usual(self, name: str, given: Any, at_most: int | None = None) -> Any:
+        """An argument, or if it is None its entry in `defaults`, which a checkpoint then keeps."""
+        if given is not None:
+            return given
+        value = self.usual[name] if at_most is None else max(1, min(self.usual[name], at_most))
+        self.settle_arguments(**{name: value})
+        return value
 
     def update(self, loss: Tensor) -> None:
         """One optimiser step down `loss`, through Lightning's hooks, precision and DDP."""
@@ -197,9 +218,12 @@ class DeepAlgorithm(Algorithm):
     def before_training(self) -> None:
         super().before_training()
         self._optimization.start(
-            has_own_optimizer=callable(self._optimizer_choice.kind)
-            or intruders.overrides(self, "configure_optimizers", intruders.built_in_base(self))
+            has_own_optimizer=callable(self._optimizer_choice.kind) or self._configures_optimizers
         )
+
+    @property
+    def _configures_optimizers(self) -> bool:
+        return intruders.overrides(self, "configure_optimizers", intruders.built_in_base(self))
 
     def before_rollout(self) -> None:
         super().before_rollout()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import lightning as L
 import torch
@@ -22,6 +22,7 @@ from lit_drl.envs.source import Env
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.spaces.goals import GoalLayout
 from lit_drl.training.deep import DeepAlgorithm
+from lit_drl.training.defaults import Defaults
 from lit_drl.training.graph import Extras
 from lit_drl.training.targets import TargetNetworks
 
@@ -30,60 +31,71 @@ class ReplayAlgorithm(DeepAlgorithm):
     """An algorithm whose batch is an iteration's minibatches, drawn from a replay, end to end.
 
     Args:
-        rollout_length: Steps of each env in an iteration.
+        rollout_length: Steps of each env in an iteration. Default: 16 for an MLP, else 4.
         updates_per_rollout: Updates in an iteration.
-        batch_size: Transitions in an update, on each rank.
+        batch_size: Transitions in an update, on each rank. Default: 128 for an MLP, else 64.
         buffer_size: Transitions kept, on each rank.
         learning_starts: Timesteps of random play before the first update. Default: 1,000, or less
             for a small budget or buffer.
         target_update_interval: Updates between moves of the target network, or None for none.
+            "auto": 32 for an MLP, else 128.
         target_tau: The fraction of the way that it moves. Default: 1, a copy.
         prioritized: Sample in proportion to priority**priority_alpha.
         priority_alpha: Default: 0.6.
         priority_beta: The exponent of the importance weights, or a schedule. Default: 0.4 to 1.
         clip_priorities: Cap priorities at 1.
-        n_step: Rewards summed before bootstrapping.
+        n_step: Rewards summed before bootstrapping. Default: 5 for an MLP of the DQN family,
+            else 1, or 3 in Rainbow.
         hindsight: For goal envs: replay most transitions with a goal that was reached later.
         save_replay: Keep the replay in checkpoints. Without it, a resume refills the replay first.
     """
 
+    defaults = DeepAlgorithm.defaults | Defaults(
+        {"rollout_length": 4, "batch_size": 64, "n_step": 1, "target_update_interval": 128}
+    )
     minibatches_per_update = 1
 
     def __init__(
         self,
         env: Env,
         *,
-        rollout_length: int = 4,
+        rollout_length: int | None = None,
         updates_per_rollout: int = 8,
-        batch_size: int = 64,
+        batch_size: int | None = None,
         buffer_size: int = 100_000,
         learning_starts: int | None = None,
-        target_update_interval: int | None = 128,
+        target_update_interval: int | Literal["auto"] | None = "auto",
         target_tau: float | None = None,
         prioritized: bool = False,
         priority_alpha: float | None = None,
         priority_beta: Scheduled | None = None,
         clip_priorities: bool = False,
-        n_step: int = 1,
+        n_step: int | None = None,
         hindsight: bool = False,
         save_replay: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(env, **kwargs)
-        self.rollout_length = checks.count("rollout_length", rollout_length)
-        self.updates_per_rollout = checks.count("updates_per_rollout", updates_per_rollout)
-        self.batch_size = checks.count("batch_size", batch_size)
         self.buffer_size = checks.count("buffer_size", buffer_size)
+        rows = self.buffer_size // self.num_envs
+        self.rollout_length = self._size("rollout_length", rollout_length, rows)
+        self.updates_per_rollout = checks.count("updates_per_rollout", updates_per_rollout)
+        self.batch_size = self._size("batch_size", batch_size, self.buffer_size)
         usual_start = min(1000, self.total_timesteps // 10, self.buffer_size)
         self.learning_starts = checks.count(
             "learning_starts", checks.default(learning_starts, usual_start), 0
         )
-        self.n_step = checks.count("n_step", n_step)
+        self.n_step = self._size("n_step", n_step, rows)
         self.hindsight = checks.flag("hindsight", hindsight)
         self._goals = GoalLayout(self.spaces.observation, self.source.name) if hindsight else None
         self.save_replay = checks.flag("save_replay", save_replay)
         self._check_buffer_size()
-        self.target_networks = TargetNetworks(self, target_update_interval, target_tau)
+        interval = (
+            self.or_usual("target_update_interval", None)
+            if target_update_interval == "auto"
+            else target_update_interval
+        )
+        self.target_networks = TargetNetworks(self, interval, target_tau)
 
         self.prioritized = checks.flag("prioritized", prioritized)
         self.clip_priorities = checks.flag("clip_priorities", clip_priorities)
@@ -186,6 +198,10 @@ class ReplayAlgorithm(DeepAlgorithm):
         return HindsightStorage(
             self.spaces, *sizes, self.gamma, goals=self._goals, judge=GoalJudge(), rng=self.rng
         )
+
+    def _size(self, name: str, given: int | None, room: int) -> int:
+        """A default shrinks to the room that the replay has."""
+        return checks.count(name, self.or_usual(name, given, at_most=room))
 
     def _check_buffer_size(self) -> None:
         needs = {

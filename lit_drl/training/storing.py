@@ -3,7 +3,7 @@
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Container, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from lit_drl import checks
 from lit_drl.checkpoints import resume
 from lit_drl.checkpoints.arguments import (
+    DEFAULTS_EDITION,
     ENV_ARGUMENTS,
     Arguments,
     changed_arguments,
@@ -30,6 +31,7 @@ from lit_drl.checkpoints.format import (
     KEY,
     Checkpoint,
     Part,
+    edition_of_defaults,
     header,
     read_checkpoint,
     upgrade,
@@ -90,7 +92,11 @@ class StoredAgent(Agent):
         self.add_header(checkpoint)  # for a Trainer that has not run this module
 
     def add_header(self, checkpoint: Checkpoint) -> None:
-        facts = {"algorithm": resume.algorithm_name(type(self)), "spaces": self.spaces.to_plain()}
+        facts = {
+            "algorithm": resume.algorithm_name(type(self)),
+            "spaces": self.spaces.to_plain(),
+            "defaults": self._arguments.edition,
+        }
         if KEY not in checkpoint:
             checkpoint[KEY] = header(self.stored_parts(), **facts, run=self.run_record)
         # WeightAveraging saves the state of a copy, which does not count.
@@ -129,7 +135,10 @@ class StoredAgent(Agent):
             resume.check_algorithm(checkpoint, cls)
         arguments = stored_arguments(checkpoint.get("hyper_parameters", {}), overrides)
         spaces = Spaces.from_plain(checkpoint[KEY]["spaces"])
-        with taking_spaces(None if overrides.keys() & ENV_ARGUMENTS else spaces):
+        with (
+            taking_spaces(None if overrides.keys() & ENV_ARGUMENTS else spaces),
+            _holding(DEFAULTS_EDITION, edition_of_defaults(checkpoint)),
+        ):
             module = _built(cls, arguments, overrides)
         strict = module.strict_loading if strict is None else strict
         module.configure_model()
@@ -148,7 +157,7 @@ class StoredAgent(Agent):
         stored, trainer = checkpoint.get("hyper_parameters", {}), self._trainer
         is_resume = trainer is not None and trainer.state.fn == "fit"
         if trainer is not None:
-            self._inherit_arguments(stored)
+            self._inherit_arguments(stored, edition_of_defaults(checkpoint))
         self._take_up_spaces(Spaces.from_plain(checkpoint[KEY]["spaces"]))
         self.align_networks()
         changes = changed_arguments(stored, self.hparams)
@@ -175,13 +184,17 @@ class StoredAgent(Agent):
             if isinstance(layer, Inputs):
                 layer.scale_as(stored.observation)
 
-    def _inherit_arguments(self, stored: dict[str, Any]) -> None:
+    def _inherit_arguments(self, stored: dict[str, Any], edition: int) -> None:
         """Arguments left at their defaults take the checkpoint's values: defaults may change."""
         arguments, asked = self._arguments, {"seed"}
         # One value may move the default of another, which then differs in its turn.
-        while inherited := _without(arguments.to_inherit(stored), asked):
+        while True:
+            inherited = _without(arguments.to_inherit(stored), asked)
+            if not inherited and arguments.edition == edition:
+                return
+            arguments.edition = edition
             asked |= inherited.keys()
-            arguments.inherited |= inherited
+            arguments.inherit(inherited)
             before, as_built = dict(self.named_children()), dict(self._as_built)
             with taking_spaces(None if inherited.keys() & ENV_ARGUMENTS else self.spaces):
                 type(self).__init__(self, **arguments.given | arguments.inherited)
@@ -211,13 +224,17 @@ class StoredAgent(Agent):
                 rank_zero_warn(f"{message} Training goes on with the default.")
 
 
+def taking_spaces(spaces: Spaces | None) -> AbstractContextManager[None]:
+    return _holding(STORED_SPACES, spaces)
+
+
 @contextmanager
-def taking_spaces(spaces: Spaces | None) -> Iterator[None]:
-    token = STORED_SPACES.set(spaces)
+def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        STORED_SPACES.reset(token)
+        variable.reset(token)
 
 
 def _built(cls: Callable[..., Built], arguments: dict[str, Any], given: Container[str]) -> Built:

@@ -11,4 +11,7 @@ model:
     gamma: 0.98
     gae_lambda: 0.8
     lr: {start: 1e-3, end: 0}
+    entropy_coef: 0
+    normalize_observations: false
+    normalize_rewards: false
     clip_range: {start: 0.2, end: 0}

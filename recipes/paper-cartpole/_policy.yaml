@@ -6,4 +6,5 @@ model:
     advantage: normalized_gae
     entropy_coef: 0.01
     normalize_advantages: false
+    normalize_rewards: false
     orthogonal_init: false

@@ -7,6 +7,7 @@ model:
     timesteps_per_epoch: 2000
     hidden_sizes: [128, 128]
     activation: relu
+    normalize_observations: false
     lr: 1e-3
     max_grad_norm: null
     eval_episodes: 0

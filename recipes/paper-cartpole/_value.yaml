@@ -2,6 +2,8 @@
 extends: _task
 model:
   init_args:
+    layer_norm: false
+    n_step: 1
     num_envs: 1
     rollout_length: 1
     updates_per_rollout: 1

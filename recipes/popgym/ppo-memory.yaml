@@ -11,6 +11,7 @@ model:
     batch_size: 256
     update_epochs: 4
     gamma: 0.5  # an action earns its reward at once, and changes nothing that follows
+    gae_lambda: 0.95
     entropy_coef: 0.01
     normalize_rewards: true
     lr: {start: 3e-3, end: 0}
