@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 CARTPOLE, PONG = "CartPole-v1", "PongNoFrameskip-v4"
+# The peers do none of this by default.
+_PLAIN_POLICY = {"normalize_observations": False, "normalize_rewards": False, "entropy_coef": 0}
+_PLAIN_VALUE = {"normalize_observations": False, "layer_norm": False, "n_step": 1}
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,9 @@ def _replay_case(
 ) -> Case:
     start, interval, epsilon = 256, 128, 0.05
     shared = {"batch_size": batch, "buffer_size": 10_000, "learning_starts": start}
-    ours = {
+    ours: dict[str, Any] = {
+        **_PLAIN_VALUE,
+        "hidden_sizes": [256, 256] if env == CARTPOLE else None,
         "rollout_length": steps,
         "updates_per_rollout": updates,
         "target_update_interval": interval,
@@ -62,6 +67,8 @@ def _replay_case(
     }
     if algorithm == "QRDQN":
         peer["policy_kwargs"]["n_quantiles"] = 51
+    else:
+        ours["loss"] = "huber"
     warm_up = start + max(64, envs * steps)
     return Case(name, algorithm, env, envs, warm_up, timesteps, shared | ours, shared | peer)
 
@@ -114,7 +121,13 @@ CASES = {
         num_envs=8,
         warm_up=256,
         timesteps=10_240,
-        ours={"rollout_length": 32, "batch_size": 256, "update_epochs": 20, "lr": 3e-4},
+        ours={
+            **_PLAIN_POLICY,
+            "rollout_length": 32,
+            "batch_size": 256,
+            "update_epochs": 20,
+            "lr": 3e-4,
+        },
         peer={"n_steps": 32, "batch_size": 256, "n_epochs": 20},
     ),
     "cartpole-lstm": Case(
@@ -125,7 +138,14 @@ CASES = {
         warm_up=256,
         timesteps=2560,
         # Without hidden layers the LSTM takes the observation, as the peer's must.
-        ours={"memory": "lstm", "hidden_sizes": [], "rollout_length": 32, "batch_size": 256},
+        ours={
+            **_PLAIN_POLICY,
+            "memory": "lstm",
+            "hidden_sizes": [],
+            "rollout_length": 32,
+            "batch_size": 256,
+            "lr": 5e-4,
+        },
         peer={
             "n_steps": 32,
             "batch_size": 256,
@@ -140,7 +160,7 @@ CASES = {
         num_envs=8,
         warm_up=200,
         timesteps=16_000,
-        ours={"rollout_length": 5, "gae_lambda": 0.95, "lr": 7e-4},
+        ours={**_PLAIN_POLICY, "rollout_length": 5, "gae_lambda": 0.95, "lr": 7e-4},
         peer={"n_steps": 5, "gae_lambda": 0.95, "use_rms_prop": False},
     ),
     "cartpole-trpo": Case(
@@ -150,7 +170,7 @@ CASES = {
         num_envs=2,
         warm_up=1024,
         timesteps=6144,
-        ours={"rollout_length": 512, "batch_size": 512, "critic_epochs": 20},
+        ours={**_PLAIN_POLICY, "rollout_length": 512, "batch_size": 512, "critic_epochs": 20},
         peer={"n_steps": 512, "batch_size": 512, "n_critic_updates": 20},
     ),
     "cartpole-dqn": _replay_case(

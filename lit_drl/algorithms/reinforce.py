@@ -35,7 +35,7 @@ class REINFORCE(PolicyGradient):
     """
 
     defaults = PolicyGradient.defaults | Defaults(
-        general={"lr": 3e-3}, for_mlp={"lr": {"start": 5e-3, "end": 0.0}}
+        general={"lr": 3e-3}, for_mlp={"lr": {"start": 1e-2, "end": 0.0}}
     )
 
     def __init__(

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from lit_drl import checks
 from lit_drl.config.recipes import ROOT, read_versioned, recipe_names, study_names
+from lit_drl.config.scores import read_scores, rounded
 from lit_drl.config.yaml_text import parse_count, parse_yaml
 from lit_drl.errors import ConfigError, did_you_mean
 
@@ -49,15 +50,21 @@ def count(text: str) -> int:
 
 
 def recipes(flags: list[str]) -> None:
-    Parser("recipes", "List the bundled recipes and studies.").parse_args(flags)
-    width = max(map(len, recipe_names())) + 2
-    for title, folder, names in (
-        ("Recipes, for lit-drl fit --config NAME:", ROOT, recipe_names()),
-        ("\nStudies, for lit-drl compare NAME:", ROOT / "studies", study_names()),
-    ):
-        print(title)
-        for name in names:
-            print(f"{name:<{width}}{read_versioned(folder / f'{name}.yaml')['description']}")
+    Parser("recipes", "List the bundled recipes, with their scores, and studies.").parse_args(flags)
+    width, scores = max(map(len, recipe_names())) + 2, read_scores()
+    print("Recipes, for lit-drl fit --config NAME. A dash: never run to the end.")
+    print(f"{'':<{width}}{'Score':>6}  Minutes")
+    for name in recipe_names():
+        own = scores.get(name)
+        score, minutes = (rounded(own.mean), own.minutes) if own else ("-", "-")
+        print(f"{name:<{width}}{score:>6}  {minutes:>7}  {_description(ROOT, name)}")
+    print("\nStudies, for lit-drl compare NAME:")
+    for name in study_names():
+        print(f"{name:<{width}}{_description(ROOT / 'studies', name)}")
+
+
+def _description(folder: Path, name: str) -> str:
+    return read_versioned(folder / f"{name}.yaml")["description"]
 
 
 def compare(flags: list[str]) -> None:

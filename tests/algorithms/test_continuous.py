@@ -152,6 +152,8 @@ def test_updates_match_stable_baselines3(name, monkeypatch):
     noises, batches, is_td3 = [], Batches(), name == "TD3"
     monkeypatch.setattr("lit_drl.algorithms.off_policy.normal_draws", recording)
     shared = {"batch_size": 16, "gamma": 0.9, "learning_starts": 32}
+    # With the usual ε, Adam turns the rounding of a gradient near zero into a whole step.
+    adam = {"eps": 1e-2}
     model = small(
         name,
         TWO_ACTIONS,
@@ -160,6 +162,7 @@ def test_updates_match_stable_baselines3(name, monkeypatch):
         total_timesteps=32,
         updates_per_rollout=4,
         lr=0.01,
+        optimizer_kwargs=adam,
         target_tau=0.1,
         target_update_interval=2 if is_td3 else 1,
         **shared,
@@ -170,10 +173,12 @@ def test_updates_match_stable_baselines3(name, monkeypatch):
         learning_rate=0.01,
         tau=0.1,
         buffer_size=1,
-        policy_kwargs={"net_arch": [16, 16]},
+        policy_kwargs={"net_arch": [16, 16], "optimizer_kwargs": adam},
         device="cpu",
         **shared | ({} if is_td3 else {"ent_coef": "auto_0.1"}),
     )
+    if not is_td3:
+        peer.ent_coef_optimizer.param_groups[0].update(adam)
     for own, other in matching_weights(model, peer):
         other.copy_(own)
     before = weights_of(model)
@@ -199,7 +204,7 @@ def test_updates_match_stable_baselines3(name, monkeypatch):
 
     assert (weights_of(model) - before).abs().max() > 0.03
     for own, other in matching_weights(model, peer):
-        torch.testing.assert_close(own, other, atol=1e-4, rtol=0)
+        torch.testing.assert_close(own, other, atol=1e-5, rtol=0)
     if not is_td3:
         assert model.log_temperature.item() == pytest.approx(peer.log_ent_coef.item(), abs=1e-5)
 

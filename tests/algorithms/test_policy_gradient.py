@@ -153,6 +153,8 @@ def test_an_update_matches_stable_baselines3(name, env):
         gae_lambda=0.9,
         entropy_coef=0.01,
         lr=3e-3,
+        normalize_observations=False,
+        normalize_rewards=False,
         **ours,
     )
     peer = getattr(sb3, name)(

@@ -217,7 +217,8 @@ def test_a_default_that_has_changed_does_not_reach_an_old_run(monkeypatch):
         return lit_drl.A2C("CartPole-v1", total_timesteps=256, eval_episodes=0, seed=0)
 
     whole = fit(program(), callbacks=[SaveAt(128)])
-    monkeypatch.setattr(lit_drl.A2C, "mlp_sizes", (7,))
+    monkeypatch.setitem(lit_drl.A2C.defaults.general, "hidden_sizes", (7,))
+    monkeypatch.setitem(lit_drl.A2C.defaults.for_mlp, "lr", 0.5)
     monkeypatch.setitem(lit_drl.A2C.__init__.__kwdefaults__, "value_coef", 9.0)
     assert_same_weights(whole, fit(program(), "middle.ckpt"))
     tested = program()
