@@ -3,5 +3,8 @@ extends: _policy
 model:
   class_path: TRPO
   init_args:
+    total_timesteps: 99_328
     rollout_length: 64
-    max_kl: 0.02
+    max_kl: 0.03
+    damping: 0.03
+    lr: 3e-3

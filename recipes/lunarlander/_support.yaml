@@ -2,5 +2,5 @@
 extends: _value
 model:
   init_args:
-    v_min: -150
-    v_max: 150
+    v_min: -200
+    v_max: 200

@@ -2,3 +2,5 @@ description: QR-DQN on MountainCar
 extends: _value
 model:
   class_path: QRDQN
+  init_args:
+    num_quantiles: 10

@@ -1,5 +1,5 @@
 description: Rainbow on MountainCar
-extends: _value
+extends: c51
 model:
   class_path: Rainbow
   init_args:

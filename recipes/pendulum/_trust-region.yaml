@@ -2,7 +2,7 @@
 extends: _task
 model:
   init_args:
-    total_timesteps: 140_000
-    timesteps_per_epoch: 14_000
+    total_timesteps: 98_304
+    timesteps_per_epoch: 10_240
     rollout_length: 256
     critic_epochs: 5

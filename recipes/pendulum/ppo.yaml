@@ -4,5 +4,4 @@ model:
   class_path: PPO
   init_args:
     gamma: 0.95
-    update_epochs: 6
     lr: {start: 2e-3, end: 0}

@@ -3,9 +3,10 @@ extends: _task
 model:
   class_path: REINFORCE
   init_args:
-    total_timesteps: 1_000_000
-    timesteps_per_epoch: 100_000
+    total_timesteps: 600_000
+    timesteps_per_epoch: 60_000
     num_envs: 16
-    lr: {start: 0.01, end: 0}
+    gamma: 0.95
+    lr: {start: 0.02, end: 0}
     baseline: value
     normalize_advantages: true

@@ -1,0 +1,4 @@
+# MountainCar, for every algorithm with discrete actions.
+model:
+  init_args:
+    env: MountainCar-v0
