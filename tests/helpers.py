@@ -21,7 +21,10 @@ ALL = ["QLearning", *DEEP]
 GRU = {"memory": "gru", "memory_size": 8, "memory_inputs": ["action", "reward"]}
 LSTM = GRU | {"memory": "lstm", "sequence_length": 5}
 
+UNNORMALISED = {"normalize_observations": False, "normalize_rewards": False}
+
 _REPLAY = {
+    "rollout_length": 4,
     "batch_size": 8,
     "updates_per_rollout": 2,
     "learning_starts": 16,
@@ -32,8 +35,8 @@ _SMALL = {
     **dict.fromkeys(VALUE_BASED, _REPLAY),
     "C51": _REPLAY | {"v_min": -20, "v_max": 20, "num_atoms": 11},
     "Rainbow": _REPLAY | {"v_min": -20, "v_max": 20, "num_atoms": 11},
-    **dict.fromkeys(CONTINUOUS, _REPLAY | {"rollout_length": 4, "target_update_interval": 2}),
-    "SAC": _REPLAY | {"rollout_length": 4, "target_update_interval": 1},
+    **dict.fromkeys(CONTINUOUS, _REPLAY | {"target_update_interval": 2}),
+    "SAC": _REPLAY | {"target_update_interval": 1},
     "REINFORCE": {},
     "A2C": {},
     "NPG": {"rollout_length": 16, "critic_epochs": 2, "batch_size": 16},

@@ -2,12 +2,14 @@
 extends: _task
 model:
   init_args:
+    total_timesteps: 99_968
     num_envs: 8
     rollout_length: 8
     updates_per_rollout: 16
-    batch_size: 64
     buffer_size: 50_000
-    hidden_sizes: [128, 128]
-    lr: {start: 1e-3, end: 0}
+    layer_norm: false
+    normalize_observations: false
+    lr: {start: 2e-3, end: 0}
     n_step: 3
-    epsilon: {start: 1.0, end: 0.05, fraction: 0.12}
+    target_update_interval: 128
+    epsilon: {start: 1.0, end: 0.02, fraction: 0.12}

@@ -4,3 +4,4 @@ model:
   class_path: Rainbow
   init_args:
     epsilon: null
+    updates_per_rollout: 8

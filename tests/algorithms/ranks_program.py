@@ -29,7 +29,16 @@ STEP_VARIANTS = {
     for label, (name, arguments) in VARIANTS.items()
     if name in POLICY_GRADIENT
 } | {
-    name: (name, ONE_STEP | {"learning_starts": 0, "updates_per_rollout": 1})
+    name: (
+        name,
+        ONE_STEP
+        | {
+            "learning_starts": 0,
+            "updates_per_rollout": 1,
+            "n_step": 1,
+            "normalize_observations": False,
+        },
+    )
     for name in ("DQN", "C51", "QRDQN")
 }
 

@@ -16,6 +16,7 @@ DECAY = {"start": 0.02, "end": 0}
 OFF_POLICY = {
     "gamma": 0.5,
     "epsilon": 1.0,
+    "n_step": 1,  # longer returns follow the random policy for a while
     "num_envs": 16,
     "rollout_length": 8,
     "total_timesteps": 12_800,
@@ -30,7 +31,7 @@ UNBIASED = {  # the Huber losses find something between the mean and the median
     "TwinDQN": {"loss": "squared"},
     "C51": {"v_min": -1, "v_max": 2, "num_atoms": 13},
     "QRDQN": {"loss": "pinball", "num_quantiles": 10},
-    "Rainbow": {"v_min": -1, "v_max": 2, "num_atoms": 13, "n_step": 1, "priority_beta": 1.0},
+    "Rainbow": {"v_min": -1, "v_max": 2, "num_atoms": 13, "priority_beta": 1.0},
 }
 
 

@@ -23,7 +23,7 @@ from lit_drl.playback.episode import Screening
 from lit_drl.playback.play import play
 from lit_drl.playback.thoughts import predicted_value
 from lit_drl.wrappers import HideEntries
-from tests.helpers import ALL, Batches, SaveAt, fit, small, weights_of, with_methods
+from tests.helpers import ALL, UNNORMALISED, Batches, SaveAt, fit, small, weights_of, with_methods
 from tests.tiny_envs import (
     AnySpaces,
     Counter,
@@ -91,7 +91,12 @@ class SmallCounter(Counter):
 @KINDS
 def test_targets_use_the_memory_of_the_whole_episode_and_of_its_final_observation(kind):
     model, rollout, flats = improvements(
-        remembering, env=partial(SmallCounter, 12), kind=kind, rollout_length=8, gae_lambda=0
+        remembering,
+        env=partial(SmallCounter, 12),
+        kind=kind,
+        rollout_length=8,
+        gae_lambda=0,
+        **UNNORMALISED,
     )
     targets = torch.cat([flat["value_target"].view(2, 8) for flat in flats], 1)
     endings = set()

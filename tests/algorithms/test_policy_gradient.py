@@ -11,7 +11,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import Logger
 
 from benchmarks.learning import quiet_trainer
-from tests.helpers import POLICY_GRADIENT, Batches, fit, small, weights_of
+from tests.helpers import POLICY_GRADIENT, UNNORMALISED, Batches, fit, small, weights_of
 from tests.tiny_envs import AnySpaces, Counter, Table
 
 # Two steps at most, so the expected return can be written down.
@@ -42,7 +42,7 @@ def sampled_gradient(model):
     return weights_of(fit(model).network.actor) - before
 
 
-ONE_SGD_STEP = {
+ONE_SGD_STEP = UNNORMALISED | {
     "optimizer": "sgd",
     "lr": 1.0,
     "max_grad_norm": None,
@@ -153,9 +153,7 @@ def test_an_update_matches_stable_baselines3(name, env):
         gae_lambda=0.9,
         entropy_coef=0.01,
         lr=3e-3,
-        normalize_observations=False,
-        normalize_rewards=False,
-        **ours,
+        **UNNORMALISED | ours,
     )
     peer = getattr(sb3, name)(
         "MlpPolicy",
@@ -280,8 +278,8 @@ def test_the_kl_penalty_and_early_stopping_hold_the_policy_back():
                 [
                     {},
                     {"entropy_coef": 0.1},
-                    {"normalize_rewards": True},
-                    {"normalize_observations": True},
+                    {"normalize_rewards": False},
+                    {"normalize_observations": False},
                 ]
             ],
         ),

@@ -208,9 +208,9 @@ def test_every_combination_of_switches_trains_and_no_two_alike(name):
 
 
 def test_rainbow_is_c51_with_everything_on_and_each_part_comes_off():
-    assert_same_weights(fit(small("Rainbow")), fit(small("C51", **SWITCHES)))
+    assert_same_weights(fit(small("Rainbow")), fit(small("C51", **SWITCHES | {"n_step": 5})))
     off = dict.fromkeys(SWITCHES, False) | {"n_step": 1}
-    assert_same_weights(fit(small("Rainbow", **off)), fit(small("C51")))
+    assert_same_weights(fit(small("Rainbow", **off)), fit(small("C51", n_step=1)))
 
 
 @pytest.mark.parametrize("name", VALUE_BASED)

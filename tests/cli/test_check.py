@@ -41,7 +41,7 @@ def check(capsys, monkeypatch):
             [],
             [
                 r"Observation vector \[4\], float32, flattened Actions discrete \[2\] ",
-                r"Algorithms DQN, .*Rainbow: hidden layers \[256, 256\], relu",
+                r"Algorithms DQN, .*Rainbow: hidden layers \[128, 128\], relu",
                 r"PPO: hidden layers \[64, 64\], tanh",
                 r"Speed [\d,]+ timesteps a second",
                 "Resume restores",

@@ -28,6 +28,7 @@ from tests.helpers import (
     DISCRETE,
     GRU,
     LSTM,
+    UNNORMALISED,
     VALUE_BASED,
     SaveAt,
     actor_of,
@@ -251,6 +252,11 @@ def test_no_update_of_a_memory_waits_for_the_host():
 )
 def test_the_transfers_of_an_iteration_are_bounded(name, for_each_step, besides):
     greedy = {"epsilon": 0.0} if name in VALUE_BASED else {}
+    off = {"normalize_observations": False} if name in VALUE_BASED + CONTINUOUS else UNNORMALISED
     for steps in (8, 16):
-        transfers = transfers_in_an_iteration(name, rollout_length=steps, **greedy)
-        assert 0 < sum(transfers.values()) <= for_each_step * steps + besides
+        plain, usual = (
+            sum(transfers_in_an_iteration(name, rollout_length=steps, **greedy | each).values())
+            for each in (off, {})
+        )
+        assert 0 < plain <= for_each_step * steps + besides
+        assert usual <= plain + 3, "normalising costs a few for the whole iteration"

@@ -32,6 +32,11 @@ from tests.tiny_envs import (
 BORROWS = "ignore:There can be no second"
 
 
+def of_single_steps(name, env, **arguments):
+    """A module whose batches `assert_real` can judge."""
+    return small(name, env, **arguments | ({"n_step": 1} if name == "DQN" else {}))
+
+
 def assert_real(batch):
     """Counter's transitions, whether from a rollout or from a replay."""
     now, after = batch["observation"], batch["next_observation"]
@@ -74,7 +79,7 @@ def test_a_callable_that_returns_one_env_is_refused_for_training_and_evaluated_r
 @pytest.mark.parametrize("is_instance", [False, True])
 def test_an_env_that_exists_once_trains_validates_and_is_evaluated(name, is_instance):
     env, batches, built = Robot() if is_instance else Robot, Batches(), Robot.built
-    model = small(name, env, num_envs=1, eval_episodes=3)
+    model = of_single_steps(name, env, num_envs=1, eval_episodes=3)
     with pytest.warns(UserWarning, match="no second Robot") as caught:
         fit(model, callbacks=[batches])
     evaluation = lit_drl.evaluate(model, 5)
@@ -93,7 +98,9 @@ def test_an_env_that_exists_once_trains_validates_and_is_evaluated(name, is_inst
 @pytest.mark.filterwarnings(BORROWS)
 def test_an_env_that_exists_once_makes_way_for_one_with_other_arguments():
     batches = Batches()
-    model = small("DQN", Robot, num_envs=1, eval_episodes=2, eval_env_kwargs={"longest": 1})
+    model = of_single_steps(
+        "DQN", Robot, num_envs=1, eval_episodes=2, eval_env_kwargs={"longest": 1}
+    )
     fit(model, callbacks=[batches])
     assert model.trainer.callback_metrics["val/episode_length"] == 1
     assert not Robot.is_open
@@ -135,7 +142,7 @@ def test_a_vector_env_gives_only_real_transitions(name, mode):
         return gym.wrappers.TransformObservation(Counter(), np.copy, None)
 
     batches, env = Batches(), partial(VectorCounter, 3, mode, counter)
-    model = fit(small(name, env, num_envs=3, eval_episodes=4), callbacks=[batches])
+    model = fit(of_single_steps(name, env, num_envs=3, eval_episodes=4), callbacks=[batches])
     for batch in filter(len, batches.seen):
         assert_real(batch[batch["counted"]] if name == "REINFORCE" else batch)
     evaluation = lit_drl.evaluate(model, 7)
@@ -192,7 +199,7 @@ def test_what_a_resume_with_a_vector_env_covers():
 
     assert_same_weights(fit(in_sync(), callbacks=[SaveAt(120)]), fit(in_sync(), "middle.ckpt"))
     batches = Batches()
-    whole = fit(small("DQN", VectorCounter, num_envs=3), callbacks=[SaveAt(120)])
+    whole = fit(of_single_steps("DQN", VectorCounter, num_envs=3), callbacks=[SaveAt(120)])
     with pytest.warns(UserWarning, match="cannot be restored: this kind of vector env"):
         resumed = fit(small("DQN", VectorCounter, num_envs=3), "middle.ckpt", callbacks=[batches])
     assert (resumed.timesteps, resumed.updates) == (whole.timesteps, whole.updates)

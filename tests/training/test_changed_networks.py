@@ -62,7 +62,7 @@ def test_a_changed_layer_trains_and_resumes(name, when, change):
 
 @pytest.mark.parametrize("change", [replace, parametrise, prune_half])
 def test_the_target_network_takes_on_the_change(change):
-    model = small("DQN", target_update_interval=2)
+    model = small("DQN", target_update_interval=2, normalize_observations=False)
     fit(model, callbacks=[ChangeAt(64, change)])
     observations = torch.randn(5, 4)
     assert torch.equal(model.target(observations), model.network(observations))

@@ -156,7 +156,7 @@ def test_slurms_requeue_signal_saves_between_iterations(monkeypatch):
 @pytest.mark.parametrize("from_a_file", [False, True])
 def test_a_stop_in_mid_rollout_leaves_no_false_transition(from_a_file):
     cls = at_the_nth_step(31, lambda: 1 / 0)
-    model = small(cls, Counter, env_kwargs={"longest": 99}, buffer_size=300)
+    model = small(cls, Counter, env_kwargs={"longest": 99}, buffer_size=300, n_step=1)
     with pytest.raises(ZeroDivisionError):
         fit(model, callbacks=[OnExceptionCheckpoint(".")], enable_checkpointing=True)
     if from_a_file:
