@@ -3,4 +3,11 @@ extends: _policy
 model:
   class_path: A2C
   init_args:
-    lr: {start: 2e-3, end: 0}
+    total_timesteps: 499_968  # at 200,000 it still hovers until the time limit
+    timesteps_per_epoch: 50_000
+    num_envs: 8
+    rollout_length: 32
+    activation: relu
+    gae_lambda: 0.97
+    entropy_coef: 0.005
+    lr: {start: 3e-3, end: 0}
