@@ -35,7 +35,9 @@ class REINFORCE(PolicyGradient):
     """
 
     defaults = PolicyGradient.defaults | Defaults(
-        general={"lr": 3e-3}, for_mlp={"lr": {"start": 1e-2, "end": 0.0}}
+        general={"lr": 3e-3},
+        # With standardised inputs it often settles for a poor habit, as on CartPole and Pendulum.
+        for_mlp={"lr": {"start": 1e-2, "end": 0.0}, "normalize_observations": False},
     )
 
     def __init__(

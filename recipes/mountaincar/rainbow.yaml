@@ -1,6 +1,9 @@
-description: Rainbow on MountainCar
+description: Rainbow on MountainCar, without noisy layers
 extends: c51
 model:
   class_path: Rainbow
   init_args:
-    epsilon: null
+    total_timesteps: 60_000
+    timesteps_per_epoch: 6000
+    noisy: false  # with noise of any size that we tried, it never finds the goal
+    epsilon: {start: 1.0, end: 0.05, fraction: 0.16}

@@ -276,10 +276,10 @@ def test_the_kl_penalty_and_early_stopping_hold_the_policy_back():
             POLICY_GRADIENT,
             [
                 [
-                    {},
-                    {"entropy_coef": 0.1},
-                    {"normalize_rewards": False},
-                    {"normalize_observations": False},
+                    UNNORMALISED,
+                    UNNORMALISED | {"entropy_coef": 0.1},
+                    UNNORMALISED | {"normalize_rewards": True},
+                    UNNORMALISED | {"normalize_observations": True},
                 ]
             ],
         ),
