@@ -1,16 +1,18 @@
 """The score and the minutes of recipes: python -m benchmarks.learning [RECIPE ...]
 
-With no recipe, it prints the table of the manual from recipes/scores.csv.
+With no recipe, it prints the manual's tables from recipes/scores.csv.
 """
 
 import argparse
 import time
+from statistics import median
 from typing import Any
 
 import lightning as L
 
 import lit_drl
-from benchmarks.sheet import Row, add_options, fill
+from benchmarks.sheet import Row, add_options, fill, markdown
+from lit_drl.config.scores import Scores, read_scores, rounded
 
 GOALS = {  # Gymnasium's reward thresholds. Pendulum has none of its own.
     "cartpole": 475,
@@ -19,7 +21,19 @@ GOALS = {  # Gymnasium's reward thresholds. Pendulum has none of its own.
     "lunarlander": 200,
     "pendulum": -200,
 }
-SEEDS = range(3)
+ZOO = {  # RL Baselines3 Zoo's score, and its thousands of timesteps
+    f"{env}/{algorithm}": cell
+    for env, cells in {
+        "cartpole": [(500, 50), (500, 50), (500, 500), (500, 100), (500, 100)],
+        "acrobot": [(-76.6, 100), (-69.1, 100), (-83.4, 500), (-73.5, 1000), (-83.1, 100)],
+        "mountaincar": [(-100.8, 120), (-106, 120), (-111.3, 1000), (-110.4, 1000), (-107.3, 100)],
+        "lunarlander": [(154, 100), (70, 100), (156, 200), (242, 1000), (133, 200)],
+        "pendulum": [None, None, (-163, 1000), (-172, 100), (-175, 100)],
+    }.items()
+    for algorithm, cell in zip(("dqn", "qrdqn", "a2c", "ppo", "trpo"), cells, strict=True)
+    if cell
+}
+SOURCE, SEEDS = "benchmarks.learning", range(3)
 FINAL_EPISODES, FINAL_SEED = 100, 12345
 CONFIRMING_EPISODES, CONFIRMING_SEED = 20, 54321
 
@@ -61,7 +75,40 @@ def run(recipe: str, seed: int, precision: str = "32-true") -> Row:
         "score": round(final.mean, 2),
         "goal_at": to_goal.timesteps,
         "minutes": round(seconds / 60, 2),
+        "source": SOURCE,
     }
+
+
+def tables(scores: dict[str, Scores]) -> list[str]:
+    """The recipes that the Zoo has too, and the others."""
+    own = {name: each for name, each in scores.items() if each.rows[0]["source"] == SOURCE}
+    header = ["Recipe", "Timesteps", "Minutes", "Goal reached", "By seed", "Mean"]
+    beside = [[*_cells(name, own[name]), *_zoo(name, own[name])] for name in ZOO if name in own]
+    others = [_cells(name, each) for name, each in own.items() if name not in ZOO]
+    return [
+        markdown([*header, "Zoo", "Matched"], beside) if beside else "",
+        markdown(header, others) if others else "",
+    ]
+
+
+def _cells(name: str, scores: Scores) -> list[str]:
+    times, reached = scores.each("goal_at"), ""
+    if name.partition("/")[0] in GOALS:
+        reached = f"{len(times)} of {len(scores.rows)}"
+        reached += f", at {median(times) / 1000:.0f}k" if times else ""
+    by_seed = ", ".join(map(rounded, scores.each("score")))
+    figures = [text.replace("-", "−") for text in (by_seed, rounded(scores.mean))]
+    return [f"`{name}`", f"{_thousands(scores)}k", scores.minutes, reached, *figures]
+
+
+def _zoo(name: str, scores: Scores) -> list[str]:
+    score, budget = ZOO[name]
+    is_matched = float(rounded(scores.mean)) >= score and _thousands(scores) <= budget
+    return [f"{score} ({budget:,}k)".replace("-", "−"), "yes" if is_matched else "no"]
+
+
+def _thousands(scores: Scores) -> int:
+    return round(median(scores.each("timesteps")) / 1000)
 
 
 def main() -> None:
@@ -70,7 +117,9 @@ def main() -> None:
     add_options(parser, "runs/scores.csv", SEEDS)
     options = parser.parse_args()
     wanted = [{"recipe": name, "seed": seed} for name in options.recipes for seed in options.seeds]
-    fill(options.out, run, wanted, options.jobs)
+    if wanted:
+        fill(options.out, run, wanted, options.jobs)
+    print(*tables(read_scores(options.out) if wanted else read_scores()), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ class DeepAlgorithm(Algorithm):
             an image encoder, and otherwise two.
         activation: Of the hidden layers. Default: relu, but tanh in a policy gradient's MLP.
         normalize_observations: Standardise vector observations by their running statistics.
-            Default: in an MLP, but not for SAC, TD3 or TQC.
+            Default: in an MLP, but not for REINFORCE, SAC, TD3 or TQC.
         optimizer: A name, or a callable that takes the parameters and `lr`.
         optimizer_kwargs: Passed to the optimiser.
         max_grad_norm: Clip the gradient to this norm.

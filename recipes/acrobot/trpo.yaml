@@ -5,6 +5,4 @@ model:
   init_args:
     total_timesteps: 99_328
     rollout_length: 64
-    max_kl: 0.03
-    damping: 0.03
-    lr: 3e-3
+    max_kl: 0.02

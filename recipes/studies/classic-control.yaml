@@ -16,4 +16,4 @@ variants:
   TRPO on Acrobot: {recipe: acrobot/trpo}
   A2C on Pendulum: {recipe: pendulum/a2c}
   PPO on Pendulum: {recipe: pendulum/ppo}
-  TRPO on Pendulum: {recipe: pendulum/trpo, model.total_timesteps: 98_304}
+  TRPO on Pendulum: {recipe: pendulum/trpo}
