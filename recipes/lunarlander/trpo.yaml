@@ -3,9 +3,8 @@ extends: _policy
 model:
   class_path: TRPO
   init_args:
-    total_timesteps: 199_680
+    total_timesteps: 399_360  # at 200,000 it still hovers until the time limit
+    timesteps_per_epoch: 40_000
     rollout_length: 64
     gae_lambda: 0.98
-    max_kl: 0.03
-    damping: 0.03
-    lr: 3e-3
+    max_kl: 0.02
