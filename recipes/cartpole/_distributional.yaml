@@ -1,4 +1,4 @@
-# CartPole, for C51 and QR-DQN.
+# CartPole, for QR-DQN and its Rainbow.
 extends: _value
 model:
   init_args:

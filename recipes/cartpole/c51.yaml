@@ -1,6 +1,4 @@
 description: C51 on CartPole
-extends: _distributional
+extends: _value
 model:
   class_path: C51
-  init_args:
-    gamma: 0.995

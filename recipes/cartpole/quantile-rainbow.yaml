@@ -2,4 +2,5 @@ description: QR-DQN with all of Rainbow's switches, on CartPole
 extends: [qrdqn, ../_quantile-rainbow]
 model:
   init_args:
+    total_timesteps: 49_920
     gamma: 0.995
