@@ -98,12 +98,12 @@ def _cells(name: str, scores: Scores) -> list[str]:
         reached += f", at {median(times) / 1000:.0f}k" if times else ""
     by_seed = ", ".join(map(rounded, scores.each("score")))
     figures = [text.replace("-", "−") for text in (by_seed, rounded(scores.mean))]
-    return [f"`{name}`", f"{_thousands(scores)}k", scores.minutes, reached, *figures]
+    return [f"`{name}`", f"{_thousands(scores):,}k", scores.minutes, reached, *figures]
 
 
 def _zoo(name: str, scores: Scores) -> list[str]:
     score, budget = ZOO[name]
-    is_matched = float(rounded(scores.mean)) >= score and _thousands(scores) <= budget
+    is_matched = scores.mean >= score and _thousands(scores) <= budget
     return [f"{score} ({budget:,}k)".replace("-", "−"), "yes" if is_matched else "no"]
 
 

@@ -52,7 +52,7 @@ def count(text: str) -> int:
 def recipes(flags: list[str]) -> None:
     Parser("recipes", "List the bundled recipes, with their scores, and studies.").parse_args(flags)
     width, scores = max(map(len, recipe_names())) + 2, read_scores()
-    print("Recipes, for lit-drl fit --config NAME. A dash: never run to the end.")
+    print("Recipes, for lit-drl fit --config NAME. -: never run to the end. ?: not timed.")
     print(f"{'':<{width}}{'Score':>6}  Minutes")
     for name in recipe_names():
         own = scores.get(name)

@@ -25,7 +25,7 @@ class Scores:
 
     @property
     def minutes(self) -> str:
-        return f"{median(minutes):.1f}" if (minutes := self.each("minutes")) else ""
+        return f"{median(minutes):.1f}" if (minutes := self.each("minutes")) else "?"
 
 
 def read_scores(path: Path = ROOT / "scores.csv") -> dict[str, Scores]:
@@ -37,5 +37,5 @@ def read_scores(path: Path = ROOT / "scores.csv") -> dict[str, Scores]:
 
 
 def rounded(score: float) -> str:
-    decimals = 2 if abs(score) < 10 else 1 if abs(score) < 200 else 0
+    decimals = 2 if abs(score) < 10 else 1 if abs(score) < 1000 else 0
     return f"{score:.{decimals}f}"

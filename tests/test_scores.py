@@ -1,0 +1,69 @@
+"""One table of scores serves `lit-drl recipes` and the manual."""
+
+from functools import partial
+
+import pytest
+
+from benchmarks import defaults, learning
+from benchmarks.sheet import read_rows
+from lit_drl.cli.main import main
+from lit_drl.config.recipes import recipe_names
+from lit_drl.config.scores import read_scores
+from tests.helpers import ROOT, fit, small
+from tests.tiny_envs import TenSteps
+
+TABLE = """recipe,seed,timesteps,score,goal_at,minutes,source,commit
+acrobot/dqn,1,100000,-80,30000,3,benchmarks.learning,abc
+acrobot/dqn,0,100000,-70,,1,benchmarks.learning,abc
+acrobot/dqn,2,100000,-75,10000,1.5,benchmarks.learning,abc
+acrobot/trpo,0,200000,-70,,2,benchmarks.learning,abc
+taxi/qlearning,0,1000,8.25,,,compare taxi,abc
+"""
+
+
+@pytest.fixture
+def scores(tmp_path):
+    (tmp_path / "scores.csv").write_text(TABLE)
+    return read_scores(tmp_path / "scores.csv")
+
+
+def test_recipes_gives_the_mean_score_and_the_median_minutes_or_a_dash(scores, monkeypatch, capsys):
+    monkeypatch.setattr("lit_drl.cli.commands.read_scores", lambda: scores)
+    main(["recipes"])
+    lines = [line.split()[:3] for line in capsys.readouterr().out.splitlines()]
+    assert ["acrobot/dqn", "-75.0", "1.5"] in lines
+    assert ["taxi/qlearning", "8.25", "?"] in lines
+    assert ["hopper/droq", "-", "-"] in lines
+
+
+def test_the_zoo_is_matched_only_within_its_budget(scores):
+    assert learning.tables(scores)[0].replace("−", "-").splitlines()[2:] == [
+        "| `acrobot/dqn` | 100k | 1.5 | 2 of 3, at 20k | -70.0, -80.0, -75.0 | -75.0 "
+        "| -76.6 (100k) | yes |",
+        "| `acrobot/trpo` | 200k | 2.0 | 0 of 1 | -70.0 | -70.0 | -83.1 (100k) | no |",
+    ]
+
+
+def test_each_score_is_of_a_bundled_recipe():
+    assert set(read_scores()) <= set(recipe_names())
+
+
+def test_the_manual_has_the_tables_as_they_are():
+    page = (ROOT / "docs/results.md").read_text()
+    tables = [
+        *learning.tables(read_scores()),
+        defaults.table(read_rows(ROOT / "docs/defaults.csv")),
+    ]
+    assert [table for table in tables if f"\n{table}\n\n" not in page] == []
+
+
+@pytest.mark.parametrize(("fresh_return", "reached_at"), [(10, 96), (9, None)])
+def test_a_goal_counts_only_if_fresh_episodes_confirm_it(fresh_return, reached_at, monkeypatch):
+    def cut_short(evaluate, *arguments):
+        return evaluate(*arguments, max_steps=fresh_return)
+
+    monkeypatch.setattr("lit_drl.evaluate", partial(cut_short, learning.lit_drl.evaluate))
+    to_goal = learning.TimeToGoal(10)
+    model = fit(small("A2C", TenSteps, eval_episodes=2), callbacks=[to_goal])
+    assert model.trainer.callback_metrics["val/return"] == 10
+    assert to_goal.timesteps == reached_at
