@@ -3,4 +3,6 @@ extends: [qrdqn, ../_quantile-rainbow]
 model:
   init_args:
     total_timesteps: 49_920
+    layer_norm: false
+    normalize_observations: false
     gamma: 0.995
