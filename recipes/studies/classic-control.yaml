@@ -5,7 +5,7 @@ seeds: [0, 1, 2]
 overrides: {model.eval_episodes: 100, model.eval_from_return: 1e9}
 variants:
   DQN on CartPole: {recipe: cartpole/dqn}
-  QR-DQN on CartPole: {recipe: cartpole/qrdqn}
+  QR-DQN on CartPole: {recipe: cartpole/qrdqn, model.total_timesteps: 49_920}  # as long as DQN
   A2C on CartPole: {recipe: cartpole/a2c}
   PPO on CartPole: {recipe: cartpole/ppo}
   TRPO on CartPole: {recipe: cartpole/trpo}
