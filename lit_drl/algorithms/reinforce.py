@@ -36,7 +36,7 @@ class REINFORCE(PolicyGradient):
 
     defaults = PolicyGradient.defaults | Defaults(
         general={"lr": 3e-3},
-        # With standardised inputs it often settles for a poor habit, as on CartPole and Pendulum.
+        # With standardised inputs, more seeds settle for a poor habit on CartPole.
         for_mlp={"lr": {"start": 1e-2, "end": 0.0}, "normalize_observations": False},
     )
 

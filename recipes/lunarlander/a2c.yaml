@@ -3,7 +3,7 @@ extends: _policy
 model:
   class_path: A2C
   init_args:
-    total_timesteps: 499_968  # at 200,000 it still hovers until the time limit
+    total_timesteps: 499_968  # the Zoo's 200,000 are too few
     timesteps_per_epoch: 50_000
     num_envs: 8
     rollout_length: 32

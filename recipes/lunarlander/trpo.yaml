@@ -3,7 +3,7 @@ extends: _policy
 model:
   class_path: TRPO
   init_args:
-    total_timesteps: 399_360  # at 200,000 it still hovers until the time limit
+    total_timesteps: 399_360  # the Zoo's 200,000 are too few
     timesteps_per_epoch: 40_000
     rollout_length: 64
     gae_lambda: 0.98

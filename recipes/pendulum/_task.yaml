@@ -7,4 +7,4 @@ model:
     timesteps_per_epoch: 10_000
     eval_episodes: 20
     normalize_rewards: true
-    normalize_observations: false  # with it, A2C and REINFORCE do not learn to swing up in time
+    normalize_observations: false  # with it, A2C does not learn to swing up in time

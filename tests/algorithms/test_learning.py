@@ -5,22 +5,23 @@ import pytest
 from benchmarks import defaults
 from benchmarks.learning import run
 from lit_drl import from_recipe
-from tests.helpers import POLICY_GRADIENT, VALUE_BASED, fit
+from tests.helpers import VALUE_BASED, fit
 
 pytestmark = pytest.mark.slow
 
 
-WITH_A_GOAL = [
-    *(f"cartpole/{name.lower()}" for name in VALUE_BASED + POLICY_GRADIENT),
-    "cartpole/quantile-rainbow",
-    "pendulum/ppo",
-    "pendulum/trpo",
-]
+TIMESTEPS_TO_GOAL = {
+    **{f"cartpole/{name.lower()}": 50_000 for name in (*VALUE_BASED, "quantile-rainbow")},
+    **{f"cartpole/{name}": 100_000 for name in ("ppo", "trpo")},
+    **{f"cartpole/{name}": 300_000 for name in ("a2c", "npg", "reinforce")},
+    **{f"pendulum/{name}": 150_000 for name in ("ppo", "trpo")},
+}
 
 
-@pytest.mark.parametrize("recipe", WITH_A_GOAL)
+@pytest.mark.parametrize("recipe", TIMESTEPS_TO_GOAL)
 def test_a_recipe_reaches_its_goal_on_four_seeds_of_five(recipe):
-    assert sum(run(recipe, seed)["goal_at"] is not None for seed in range(5)) >= 4
+    times = [run(recipe, seed)["goal_at"] for seed in range(5)]
+    assert sum(time is not None and time <= TIMESTEPS_TO_GOAL[recipe] for time in times) >= 4
 
 
 @pytest.mark.parametrize(("algorithm", "env"), defaults.TASKS)
