@@ -15,10 +15,12 @@ from torch import Tensor, nn
 from lit_drl import checks
 from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.envs.source import Env
+from lit_drl.errors import ConfigError
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.functional.td import greedy_action, importance_weights, of_action
 from lit_drl.networks.noisy import NoisyLinear, noise_magnitude, noise_size
 from lit_drl.networks.q_network import QNetwork
+from lit_drl.spaces.observations import channels_first_shape
 from lit_drl.training.deep import Scalars
 from lit_drl.training.defaults import Defaults
 from lit_drl.training.exploration import EpsilonGreedy, normal_draws, require_discrete_actions
@@ -42,6 +44,7 @@ class ValueBased(ReplayAlgorithm):
         noisy: Linear layers with learned noise.
         noise: Default: factorised.
         noise_sigma: σ starts at this over the root of a layer's inputs. Default: 0.5.
+        random_shift: Move each replayed image by up to this many pixels along each axis.
     """
 
     defaults = ReplayAlgorithm.defaults | Defaults(
@@ -81,6 +84,7 @@ class ValueBased(ReplayAlgorithm):
         noisy: bool = False,
         noise: Literal["factorised", "independent"] | None = None,
         noise_sigma: float | None = None,
+        random_shift: int = 0,
         **kwargs: Any,
     ) -> None:
         super().__init__(env, num_envs=num_envs, max_grad_norm=max_grad_norm, **kwargs)
@@ -103,6 +107,21 @@ class ValueBased(ReplayAlgorithm):
         self._noisy_linear = partial(NoisyLinear, sigma=sigma, factorised=kind == "factorised")
         decay: Scheduled = 0.0 if noisy else self.usual["epsilon"]
         self.epsilon = self.schedule("epsilon", checks.default(epsilon, decay), 1)
+        self.random_shift = checks.count("random_shift", random_shift, 0)
+        self._check_random_shift()
+
+    def _check_random_shift(self) -> None:
+        if not self.random_shift:
+            return
+        images = [part for part in self.spaces.observation.parts if part.kind == "image"]
+        if not images:
+            raise ConfigError(f"random_shift is for images, but the env has {self.spaces}.")
+        side = min(min(channels_first_shape(image.shape)[1:]) for image in images)
+        if self.random_shift >= side:
+            raise ConfigError(
+                f"random_shift={self.random_shift} could move all of an image {side} pixels a side "
+                "out of view. A twentieth of the side is usual."
+            )
 
     # What a subclass provides
 
@@ -127,7 +146,8 @@ class ValueBased(ReplayAlgorithm):
         self.record("train/epsilon", self.exploration_rate)
         if not len(batch):
             return
-        minibatches = split(dict(batch.items()), self.batch_size * self.minibatches_per_update)
+        transitions = dict(batch.items()) | self._shifts(len(batch))
+        minibatches = split(transitions, self.batch_size * self.minibatches_per_update)
         noises = self._noises(len(minibatches), (self.minibatches_per_update, 3), self.rng)
         scalars = self.scheduled("priority_beta")
         outcomes = [
@@ -161,14 +181,16 @@ class ValueBased(ReplayAlgorithm):
         """`noise` has a row for each of the three networks."""
         evaluator, chooser, learner = networks
         noises = [None] * 3 if noise is None else noise.unbind()
+        following, next_shift = minibatch["next_observation"], minibatch.get("next_shift")
         with torch.no_grad():
-            next_outputs = choices = evaluator(minibatch["next_observation"], noises[0])
+            next_outputs = choices = evaluator(following, noises[0], next_shift)
             if chooser is not evaluator or noise is not None:
-                choices = chooser(minibatch["next_observation"], noises[1])
+                choices = chooser(following, noises[1], next_shift)
             best = greedy_action(self.expected_values(choices), minibatch.get("next_action_mask"))
             next_output = of_action(next_outputs, best)
             target = self.bootstrap(minibatch["reward"], minibatch["discount"], next_output)
-        output = of_action(learner(minibatch["observation"], noises[2]), minibatch["action"])
+        outputs = learner(minibatch["observation"], noises[2], minibatch.get("shift"))
+        output = of_action(outputs, minibatch["action"])
         errors = self.errors(output, target)
         extras = {"output": output, "next_output": next_output}
         if not self.prioritized:
@@ -191,6 +213,13 @@ class ValueBased(ReplayAlgorithm):
             return repeat(None, count)
         size = max(noise_size(network) for network in self.trained_networks())
         return normal_draws(count, (*shape, size), rng, self.device)
+
+    def _shifts(self, count: int) -> Minibatch:
+        if not self.random_shift:
+            return {}
+        draws = self.rng.integers(-self.random_shift, self.random_shift + 1, (2, count, 2))
+        shift, next_shift = torch.from_numpy(draws).to(self.device)
+        return {"shift": shift, "next_shift": next_shift}
 
     # Acting
 

@@ -5,6 +5,7 @@ import sys
 import torch
 from torch import Tensor, nn
 
+from lit_drl.functional.shifts import shifted
 from lit_drl.networks.normalization import MeanOverRanks, RunningMoments
 from lit_drl.spaces.observations import ObservationLayout, Part, channels_first_shape
 
@@ -85,6 +86,12 @@ def _interleaved(images: Tensor) -> Tensor:
     return packed.unsqueeze(3).view(torch.uint8).permute(0, 3, 1, 2)
 
 
+def _converted(convert: nn.Module, values: Tensor, shift: Tensor | None) -> Tensor:
+    if shift is None or not isinstance(convert, ImageInput):
+        return convert(values)
+    return shifted(convert(values), shift)
+
+
 class Inputs(nn.Module):
     """Gives a tensor for a simple space, and a dict by dotted name for a Dict or a Tuple."""
 
@@ -109,14 +116,15 @@ class Inputs(nn.Module):
             else:
                 self.parts.append(VectorInput(part, normalize))
 
-    def forward(self, observation: Tensor) -> EncoderInput:
+    def forward(self, observation: Tensor, shift: Tensor | None = None) -> EncoderInput:
+        """`shift` moves each observation's images, once their background is taken off."""
         if self.changes_nothing:
             return observation
         if not self.layout.is_composite:
             (only,) = self.parts
-            return only(observation)
+            return _converted(only, observation, shift)
         pieces = zip(self.layout.parts, self.parts, self.layout.split(observation), strict=True)
-        return {part.name: convert(values) for part, convert, values in pieces}
+        return {part.name: _converted(convert, values, shift) for part, convert, values in pieces}
 
     def example(self) -> EncoderInput:
         """Two blank observations, from which to learn an encoder's output size."""

@@ -63,9 +63,11 @@ class QNetwork(nn.Module):
                 if not name.endswith("sigma"):
                     parameter.detach().mul_(0.01)
 
-    def forward(self, observation: Tensor, noise: Tensor | None = None) -> Tensor:
+    def forward(
+        self, observation: Tensor, noise: Tensor | None = None, shift: Tensor | None = None
+    ) -> Tensor:
         """`noise` holds `noise_size` standard normal draws. Without it, layers use their means."""
         if noise is None:
-            return in_float32(self.head, self.body(self.inputs(observation)))
+            return in_float32(self.head, self.body(self.inputs(observation, shift)))
         with perturbed(self, noise):
-            return self.forward(observation)
+            return self.forward(observation, shift=shift)
