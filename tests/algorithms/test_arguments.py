@@ -42,6 +42,8 @@ REFUSALS = [
     ("DQN", {"priority_alpha": 0.5}, "priority_alpha has no effect without prioritized"),
     ("DQN", {"noise_sigma": 0.5}, "noise_sigma has no effect without noisy"),
     ("DQN", {"dueling_center": "max"}, "dueling_center has no effect without dueling"),
+    ("DQN", {"random_shift": 2}, "random_shift is for images"),
+    ("DQN", {"random_shift": True}, "random_shift must be a whole number"),
     ("TwinDQN", {"double": True}, "cannot be double"),
     ("C51", {"v_min": 30}, "v_min .* less than v_max"),
     ("PPO", {"batch_size": 33}, "exceeds num_envs × rollout_length"),

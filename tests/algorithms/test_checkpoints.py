@@ -48,7 +48,7 @@ CASES = [
     ("PPO", "Acrobot-v1", NORMALISED | LSTM),
     ("A2C", "CartPole-v1", GRU),
     ("NPG", "Hopper-v5", {"fisher": "kfac"}),
-    ("Rainbow", "ALE/Breakout-v5", {"env_kwargs": ATARI, "encoder": "fast"}),
+    ("Rainbow", "ALE/Breakout-v5", {"env_kwargs": ATARI, "encoder": "fast", "random_shift": 2}),
     ("PPO", "ALE/Pong-v5", {"env_kwargs": ATARI}),
 ]
 

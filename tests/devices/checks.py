@@ -56,7 +56,7 @@ PONG = {"env": "ALE/Pong-v5", "env_kwargs": {"frame_size": 42}, "encoder": "fast
 VARIANTS = {name: (name, {}) for name in ALL} | {
     "masked DQN": ("DQN", {"env": Masked, "target_tau": 0.1, "target_update_interval": 1}),
     "independent noise": ("TwinDQN", {"noisy": True, "noise": "independent"}),
-    "Pong": ("Rainbow", PONG),
+    "Pong": ("Rainbow", PONG | {"random_shift": 2}),
     "continuous PPO": ("PPO", {"env": "Pendulum-v1", "target_kl": 0.1} | NORMALISED),
     "masked A2C": ("A2C", {"env": Masked, "shared_network": True, "entropy_coef": 0.1}),
     "DroQ with hindsight": ("SAC", {"env": Reach, "hindsight": True, "critic_dropout": 0.1}),
