@@ -8,6 +8,5 @@ model:
     num_envs: 8
     rollout_length: 32
     activation: relu
-    gae_lambda: 0.97
     entropy_coef: 0.005
     lr: {start: 3e-3, end: 0}

@@ -6,5 +6,4 @@ model:
     total_timesteps: 399_360  # the Zoo's 200,000 are too few
     timesteps_per_epoch: 40_000
     rollout_length: 64
-    gae_lambda: 0.98
     max_kl: 0.02

@@ -5,5 +5,5 @@ model:
   init_args:
     total_timesteps: 60_000
     timesteps_per_epoch: 6000
-    noisy: false  # with noise of any size that we tried, it never finds the goal
+    noisy: null  # off unless noise_sigma is given: with any that we tried, it never finds the goal
     epsilon: {start: 1.0, end: 0.05, fraction: 0.16}

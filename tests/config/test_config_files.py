@@ -95,3 +95,14 @@ def test_a_schedule_is_replaced_whole_but_can_be_edited_by_a_dotted_key():
 def test_every_recipe_builds_a_module_that_acts(name):
     model = from_recipe(name)
     assert lit_drl.evaluate(model, 1, max_steps=2).lengths[0] in (1, 2)
+
+
+@pytest.mark.parametrize("recipe", ["lunarlander/a2c", "lunarlander/trpo"])
+def test_a_recipe_leaves_the_advantage_open(recipe):
+    assert from_recipe(recipe, advantage="n_step").hparams.advantage == "n_step"
+
+
+def test_rainbow_on_mountaincar_has_noise_only_if_it_is_described():
+    assert not from_recipe("mountaincar/rainbow").noisy
+    assert from_recipe("mountaincar/rainbow", noise_sigma=0.3).noisy
+    assert from_recipe("mountaincar/rainbow", noise="independent").noisy
