@@ -10,13 +10,13 @@ from benchmarks.sheet import Row, add_options, fill, markdown
 
 RECIPE, FINAL_GAMES = "atari/fast", 20
 WHOLE_GAME = 27_000  # steps; the recipe cuts its validations shorter
-PUBLISHED = {  # at 100,000 timesteps: a random player's score, and DrQ(ε)'s
-    "Pong": (-20.7, -9.1),
-    "Boxing": (0.1, 9.0),
-    "Breakout": (1.7, 19.8),
-    "Freeway": (0.0, 20.3),
-    "Qbert": (163.9, 1810.7),
-    "Seaquest": (68.4, 352.3),
+PUBLISHED = {  # a random player's score, a human's, and DrQ(ε)'s at 100,000 timesteps
+    "Pong": (-20.7, 14.6, -9.1),
+    "Boxing": (0.1, 12.1, 9.0),
+    "Breakout": (1.7, 30.5, 19.8),
+    "Freeway": (0.0, 29.6, 20.3),
+    "Qbert": (163.9, 13455.0, None),
+    "Seaquest": (68.4, 42054.7, None),
 }
 
 
@@ -39,15 +39,20 @@ def run(game: str, seed: int) -> Row:
 
 def table(rows: list[Row]) -> str:
     lines = []
-    for game, (random, peer) in PUBLISHED.items():
+    for game, (random, human, peer) in PUBLISHED.items():
         own = sorted((row for row in rows if row["game"] == game), key=lambda r: int(r["seed"]))
         if own:
             scores = [float(row["score"]) for row in own]
-            minutes = median(float(row["minutes"]) for row in own)
-            figures = [[minutes], scores, [fmean(scores)], [random], [peer]]
-            cells = [", ".join(f"{x:.1f}" for x in each).replace("-", "−") for each in figures]
-            lines.append([game, *cells, "yes" if fmean(scores) > peer else "no"])
-    return markdown(["Game", "Minutes", "By seed", "Mean", "Random", "DrQ(ε)", "Passed"], lines)
+            minutes, mean = median(float(row["minutes"]) for row in own), fmean(scores)
+            ours = [f"{minutes:.0f}", ", ".join(map(_cell, scores)), _cell(mean)]
+            beside = ["", ""] if peer is None else [_cell(peer), "yes" if mean > peer else "no"]
+            lines.append([game, *ours, _cell(random), _cell(human), *beside])
+    header = ["Game", "Minutes", "By seed", "Mean", "Random", "Human", "DrQ(ε)", "Passed"]
+    return markdown(header, lines)
+
+
+def _cell(score: float) -> str:
+    return f"{score:.{1 if abs(score) < 100 else 0}f}".replace("-", "−")
 
 
 def main() -> None:

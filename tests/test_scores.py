@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from benchmarks import defaults, learning
+from benchmarks import atari, defaults, learning
 from benchmarks.sheet import read_rows
 from lit_drl.cli.main import main
 from lit_drl.config.recipes import recipe_names
@@ -44,6 +44,24 @@ def test_the_zoo_is_matched_only_within_its_budget(scores):
     ]
 
 
+def test_a_game_is_passed_by_its_mean_and_only_where_drq_has_a_score():
+    runs = [("Qbert", 0, 900, 9), ("Pong", 1, 0, 14), ("Pong", 0, -20, 12), ("Boxing", 0, 9.5, 9)]
+    rows = [dict(zip(("game", "seed", "score", "minutes"), run, strict=True)) for run in runs]
+    assert atari.table(rows).replace("−", "-").splitlines()[2:] == [
+        "| Pong | 13 | -20.0, 0.0 | -10.0 | -20.7 | 14.6 | -9.1 | no |",
+        "| Boxing | 9 | 9.5 | 9.5 | 0.1 | 12.1 | 9.0 | yes |",
+        "| Qbert | 9 | 900 | 900 | 164 | 13455 |  |  |",
+    ]
+
+
+def test_the_listed_score_of_the_atari_recipe_is_that_of_its_own_game():
+    def runs(rows):
+        return {(row["seed"], row["score"], row["minutes"], row["commit"]) for row in rows}
+
+    on_pong = [row for row in read_rows(ROOT / "docs/atari.csv") if row["game"] == "Pong"]
+    assert runs(read_scores()["atari/fast"].rows) == runs(on_pong)
+
+
 def test_each_score_is_of_a_bundled_recipe():
     assert set(read_scores()) <= set(recipe_names())
 
@@ -53,6 +71,7 @@ def test_the_manual_has_the_tables_as_they_are():
     tables = [
         *learning.tables(read_scores()),
         defaults.table(read_rows(ROOT / "docs/defaults.csv")),
+        atari.table(read_rows(ROOT / "docs/atari.csv")),
     ]
     assert [table for table in tables if f"\n{table}\n\n" not in page] == []
 
