@@ -120,6 +120,7 @@ def test_under_ddp_compile_takes_the_loss_alone():
     torch.testing.assert_close(compiled[0]["state"], eager[0]["state"], atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_two_nodes_started_by_torchrun():
     labels = ["Rainbow", "TRPO", "REINFORCE"]
     torchrun = [

@@ -129,15 +129,15 @@ def test_every_module_with_a_replay_takes_it_and_resumes(name):
 LEARNING = {"hidden_sizes": [64, 64], "batch_size": 128, "buffer_size": 10_000, "gamma": 0.9}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "env", "arguments"),
     [
         ("DQN", BitFlip, {"lr": 3e-3, "target_update_interval": 50, "total_timesteps": 12_000}),
-        pytest.param(
+        (
             "SAC",
             Reach,
             {"lr": 3e-3, "target_tau": 0.05, "total_timesteps": 8000, "updates_per_rollout": 4},
-            marks=pytest.mark.slow,
         ),
     ],
 )

@@ -7,11 +7,21 @@ import torch
 
 from tests.helpers import ROOT
 
+OF_TRAINING = "not (exports or transfers or waits_for_the_host)"
+
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="it cannot make a device in Python")
-def test_the_checks_pass_on_a_simulated_device():
+@pytest.mark.parametrize(
+    "selection",
+    [
+        pytest.param(OF_TRAINING, id="training"),
+        pytest.param(f"not ({OF_TRAINING})", id="exports and transfers", marks=pytest.mark.slow),
+    ],
+)
+def test_the_checks_pass_on_a_simulated_device(selection):
+    options = ["-q", "--tb=short", "-k", selection]
     result = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/devices/checks.py"],
+        [sys.executable, "-m", "pytest", *options, "tests/devices/checks.py"],
         cwd=ROOT,
         env=os.environ | {"LIT_DRL_SIMULATE_DEVICE": "1"},
         capture_output=True,
