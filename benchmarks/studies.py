@@ -15,10 +15,10 @@ from mlflow.entities import Metric, Param
 from lit_drl.config.recipes import load_recipe, merged
 from lit_drl.studies import cluster
 from lit_drl.studies.definition import Study, Variant
-from lit_drl.studies.places import Places
 from lit_drl.studies.pool import LocalWorker, Worker
 from lit_drl.studies.records import Records
 from lit_drl.studies.report import write_report
+from lit_drl.studies.run_locations import RunLocations
 from lit_drl.tracking import store
 from tests.mlflow_server import Server
 from tests.ray_cluster import Cluster, in_a_network_of_its_own
@@ -94,7 +94,7 @@ def ray_inside() -> None:
         with closing(LocalWorker(Path("worker.log"))) as worker:
             times = {"Local": _seconds_for_each_run(worker, records, server.uri)}
         with Cluster(cpus=[1]) as nodes:
-            places = Places.of("ray", None, server.uri, cluster=nodes.address)
+            places = RunLocations.of("ray", None, server.uri, cluster=nodes.address)
             places.make()
             with cluster.workers(places, records, []) as (remote,):
                 times["Ray"] = _seconds_for_each_run(remote, records, server.uri)

@@ -22,11 +22,11 @@ if TYPE_CHECKING:
     from lit_drl.algorithms.tqc import TQC
     from lit_drl.algorithms.trpo import TRPO
     from lit_drl.algorithms.twin_dqn import TwinDQN
+    from lit_drl.evaluation.episodes import evaluate
     from lit_drl.functional.tabular import q_value_iteration
     from lit_drl.runs.from_recipe import from_recipe
     from lit_drl.runs.process import tune_process
     from lit_drl.studies.runner import compare
-    from lit_drl.training.evaluation import evaluate
     from lit_drl.tuning.runner import tune
 
 __all__ = [
@@ -57,7 +57,7 @@ __all__ = [
 # Imported on first use, so that `lit-drl --version` does not wait for torch.
 _HOMES = {
     "compare": "studies.runner",
-    "evaluate": "training.evaluation",
+    "evaluate": "evaluation.episodes",
     "from_recipe": "runs.from_recipe",
     "load": "algorithms.loading",
     "q_value_iteration": "functional.tabular",

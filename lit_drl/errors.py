@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from lit_drl.version import __version__
+
 
 class LitDRLError(Exception):
     """The base of every error that lit_drl raises on purpose."""
@@ -25,3 +27,13 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     by_lower_case = {candidate.lower(): candidate for candidate in known}
     matches = get_close_matches(name.lower(), by_lower_case, n=1)
     return f" Did you mean {by_lower_case[matches[0]]!r}?" if matches else ""
+
+
+def refuse_newer_format(
+    name: object, version: int, newest: int, error: type[LitDRLError] = ConfigError
+) -> None:
+    if version > newest:
+        raise error(
+            f"{name} has format version {version}, but lit_drl {__version__} reads up to version "
+            f"{newest}. Upgrade lit-drl."
+        )

@@ -10,7 +10,7 @@ from lit_drl.algorithms.recurrent import RecurrentActorCritic
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.envs.source import Env
 from lit_drl.training.deep import Scalars
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 
 
 class A2C(RecurrentActorCritic):

@@ -13,7 +13,7 @@ from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
 from lit_drl.functional.distributional import categorical_loss, project
 from lit_drl.functional.td import td_target
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 from lit_drl.training.return_range import Edges, likely_return_range
 
 

@@ -11,6 +11,12 @@ from tensordict import TensorDict
 from torch import Tensor, nn
 
 from lit_drl import checks
+from lit_drl.acting.exploration import (
+    ActionNoise,
+    dropout_masks,
+    normal_draws,
+    require_bounded_actions,
+)
 from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
@@ -19,13 +25,7 @@ from lit_drl.functional.td import importance_weights
 from lit_drl.networks.control import ControlActor, Critics
 from lit_drl.training.deep import Scalars
 from lit_drl.training.defaults import Defaults
-from lit_drl.training.exploration import (
-    ActionNoise,
-    dropout_masks,
-    normal_draws,
-    require_bounded_actions,
-)
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 from lit_drl.training.replay import ReplayAlgorithm
 
 

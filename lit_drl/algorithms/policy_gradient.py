@@ -18,7 +18,7 @@ from lit_drl.networks.distributions import Distribution, distribution
 from lit_drl.networks.normalization import RunningMoments
 from lit_drl.training.deep import DeepAlgorithm, Scalars
 from lit_drl.training.defaults import Defaults
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 
 EVALUATION_PASS_BYTES = 2**22  # of observations at once, to bound the memory that images take
 

@@ -14,7 +14,7 @@ from lit_drl.functional.policy import clipped_surrogate
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.training.deep import Scalars
 from lit_drl.training.defaults import Defaults
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 
 
 class PPO(RecurrentActorCritic):

@@ -10,11 +10,11 @@ from tensordict import TensorDict
 from torch import Tensor, nn
 
 from lit_drl import checks
+from lit_drl.acting.exploration import EpsilonGreedy, require_discrete_actions
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
 from lit_drl.functional.schedules import Scheduled
 from lit_drl.functional.td import greedy_action
-from lit_drl.training.exploration import EpsilonGreedy, require_discrete_actions
 from lit_drl.training.module import Algorithm
 
 LARGEST_TABLE = 10**8

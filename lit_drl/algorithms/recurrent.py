@@ -9,6 +9,7 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from lit_drl import checks
+from lit_drl.acting.recurrent_state import RecurrentState, with_reward
 from lit_drl.algorithms.actor_critic import ActorCritic
 from lit_drl.data import sequences
 from lit_drl.data.minibatches import Minibatch
@@ -18,7 +19,6 @@ from lit_drl.functional.arrays import to_numpy
 from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic
 from lit_drl.networks.distributions import Distribution
 from lit_drl.networks.memory import CORES, MemoryDesign, RecurrentNetwork, Sequences
-from lit_drl.training.recall import Recall, with_reward
 
 USUAL_SIZE, USUAL_SEQUENCE = 64, 32
 
@@ -45,7 +45,7 @@ class RecurrentActorCritic(ActorCritic):
     ) -> None:
         self._design = _checked_design(memory, memory_size, memory_inputs, sequence_length)
         super().__init__(env, **kwargs)
-        self._recall, self._asked_length = Recall(), sequence_length
+        self._recall, self._asked_length = RecurrentState(), sequence_length
         self.memory_width, self.takes_reward = 0, False
         if self._design is not None:
             self.memory_width, self.takes_reward = self._recurrent.width, self._design.takes_reward

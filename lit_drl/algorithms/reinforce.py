@@ -18,7 +18,7 @@ from lit_drl.networks.scores import squared_scores
 from lit_drl.training.baselines import OtherEpisodes
 from lit_drl.training.deep import Scalars
 from lit_drl.training.defaults import Defaults
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 
 
 class REINFORCE(PolicyGradient):

@@ -12,7 +12,7 @@ from lit_drl.functional.schedules import Scheduled
 from lit_drl.functional.td import td_target
 from lit_drl.networks.control import ControlActor
 from lit_drl.training.deep import Scalars
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 
 
 class TD3(OffPolicyActorCritic):

@@ -25,7 +25,7 @@ from lit_drl.functional.trust_region import (
 from lit_drl.networks.actor_critic import Critic
 from lit_drl.networks.distributions import Distribution
 from lit_drl.training.defaults import Defaults
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 
 
 class TrustRegion(ActorCritic):

@@ -8,7 +8,7 @@ from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.errors import ConfigError
 from lit_drl.networks.q_network import QNetwork
 from lit_drl.training.deep import Scalars
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 
 
 class TwinDQN(DQN):

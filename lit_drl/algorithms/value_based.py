@@ -13,6 +13,7 @@ from tensordict import TensorDict
 from torch import Tensor, nn
 
 from lit_drl import checks
+from lit_drl.acting.exploration import EpsilonGreedy, normal_draws, require_discrete_actions
 from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
@@ -23,8 +24,7 @@ from lit_drl.networks.q_network import QNetwork
 from lit_drl.spaces.observations import channels_first_shape
 from lit_drl.training.deep import Scalars
 from lit_drl.training.defaults import Defaults
-from lit_drl.training.exploration import EpsilonGreedy, normal_draws, require_discrete_actions
-from lit_drl.training.graph import Extras
+from lit_drl.training.optimization.graph import Extras
 from lit_drl.training.replay import ReplayAlgorithm
 
 Networks = tuple[QNetwork, QNetwork, QNetwork]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from lit_drl.checkpoints.files import Readable, is_open_file, load_safely
-from lit_drl.errors import CheckpointError
+from lit_drl.errors import CheckpointError, refuse_newer_format
 from lit_drl.version import __version__
 
 KEY = "lit_drl"
@@ -48,11 +48,7 @@ def upgrade(checkpoint: Any, name: str = "The file") -> None:
     version = ours.get("format_version") if isinstance(ours, dict) else None
     if ours is None or not isinstance(version, int) or version < 1:
         raise CheckpointError(f"{name} is not a lit_drl checkpoint. Give one that a fit wrote.")
-    if version > FORMAT_VERSION:
-        raise CheckpointError(
-            f"{name} has format version {version}, but lit_drl {__version__} reads up to version "
-            f"{FORMAT_VERSION}. Upgrade lit-drl."
-        )
+    refuse_newer_format(name, version, FORMAT_VERSION, CheckpointError)
     missing = {"algorithm", "spaces", "metrics"} - ours.keys() or {"state_dict"} - checkpoint.keys()
     if missing:
         raise CheckpointError(f"{name} is damaged: it has no {min(missing)}. Use another one.")

@@ -12,11 +12,11 @@ from lit_drl.checkpoints.arguments import accepted_arguments
 from lit_drl.envs.source import EnvSource
 from lit_drl.envs.trial import Trial
 from lit_drl.errors import ConfigError
+from lit_drl.evaluation.info import info_means
 from lit_drl.networks.encoders import Concatenate
 from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import Part
-from lit_drl.training.metrics import info_means
-from lit_drl.training.storing import taking_spaces
+from lit_drl.training.checkpointing import taking_spaces
 
 _MASKS = {
     "info": 'info["action_mask"]',

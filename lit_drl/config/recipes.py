@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lit_drl.config.yaml_text import read_yaml
-from lit_drl.errors import ConfigError, did_you_mean
-from lit_drl.version import __version__
+from lit_drl.errors import ConfigError, did_you_mean, refuse_newer_format
 
 Config = dict[str, Any]
 CONFIG, CONFIG_VERSION = "config.yaml", 1
@@ -53,11 +52,9 @@ def read_versioned(path: Path) -> Config:
     if not isinstance(content, dict) or not all(isinstance(key, str) for key in content):
         raise ConfigError(f"{path} must hold keys and values, such as `model:`.")
     version = content.pop("version", CONFIG_VERSION)
-    if not isinstance(version, int) or version > CONFIG_VERSION:
-        raise ConfigError(
-            f"{path} has format version {version}, but lit_drl {__version__} reads up to version "
-            f"{CONFIG_VERSION}. Upgrade lit-drl."
-        )
+    if not isinstance(version, int):
+        raise ConfigError(f"The version of {path} must be a whole number, not {version!r}.")
+    refuse_newer_format(path, version, CONFIG_VERSION)
     return content
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lit_drl.envs.faults import warn
+from lit_drl.envs.checks.faults import warn
 from lit_drl.envs.layers import holder_of, layers
 from lit_drl.errors import ConfigError, did_you_mean
 

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from lit_drl.envs import answers
-from lit_drl.envs.atari import AtariOptions, AtariSimulator
-from lit_drl.envs.faults import failure
-from lit_drl.envs.gymnasium_simulator import GymnasiumSimulator
+from lit_drl.envs.backends.atari import AtariOptions, AtariSimulator
+from lit_drl.envs.backends.checked_env import MASK_METHOD, mask_source
+from lit_drl.envs.backends.gymnasium_simulator import GymnasiumSimulator
+from lit_drl.envs.backends.vector_simulator import VectorSimulator
+from lit_drl.envs.checks import step_checks
+from lit_drl.envs.checks.faults import failure
+from lit_drl.envs.checks.reader import LARGEST_CODE
 from lit_drl.envs.layers import inner_envs_have
-from lit_drl.envs.lease import Lease
-from lit_drl.envs.member import MASK_METHOD, mask_source
-from lit_drl.envs.reader import LARGEST_CODE
+from lit_drl.envs.open_env import OpenEnv
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import EnvSource
-from lit_drl.envs.vector_simulator import VectorSimulator
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
@@ -31,8 +31,8 @@ def describe(source: EnvSource, looks_for_codes: bool = True) -> Spaces:
         observation = ObservationLayout.of(envs.single_observation_space)
         return Spaces(observation, ActionLayout.of(envs.single_action_space))
     try:
-        with closing(Lease(source, seed=0)) as lease:
-            spaces, first = _first_look(lease)
+        with closing(OpenEnv(source, seed=0)) as open_env:
+            spaces, first = _first_look(open_env)
     except TrainingError as error:
         raise ConfigError(f"{source.name}: {error}") from error.__cause__
     return _with_codes_marked(source, spaces, first) if looks_for_codes else spaces
@@ -66,18 +66,18 @@ def open_simulator(
     return closing(opened_simulator(source, spaces, num_envs, seed))
 
 
-def _first_look(lease: Lease) -> tuple[Spaces, np.ndarray]:
+def _first_look(open_env: OpenEnv) -> tuple[Spaces, np.ndarray]:
     """The spaces, and the encoded observations of one reset."""
-    source, env, size = lease.source, lease.env, lease.source.vector_size
+    source, env, size = open_env.source, open_env.env, open_env.source.vector_size
     if size and source.subprocesses:
         raise ConfigError(f"{source.name} is a vector env already. Leave subprocess_envs out.")
-    layout, action = lease.layouts()
+    layout, action = open_env.layouts()
     try:
-        answer = lease.streams.run(lambda seed: env.reset(seed=seed), 0)
+        answer = open_env.streams.run(lambda seed: env.reset(seed=seed), 0)
     except Exception as error:
         raise failure("reset", error, "") from error
-    observation, info = answers.of_reset(answer, "")
-    reader = lease.reader(layout)
+    observation, info = step_checks.of_reset(answer, "")
+    reader = open_env.reader(layout)
     first = reader.batch(observation, size) if size else reader.each([observation], [0])
     masks = mask_source(env, observation, info)
     if size and masks != "info" and inner_envs_have(env, MASK_METHOD):

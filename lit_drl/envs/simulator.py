@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from lit_drl.envs.answers import Report
 from lit_drl.envs.attributes import Settings
-from lit_drl.envs.faults import WORKER_DIED, warn
+from lit_drl.envs.checks.faults import WORKER_DIED, warn
+from lit_drl.envs.checks.step_checks import Report
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError, LitDRLError, TrainingError
 from lit_drl.spaces.description import Spaces

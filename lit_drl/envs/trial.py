@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lit_drl.envs import answers
-from lit_drl.envs.atari import AtariOptions
+from lit_drl.envs.backends.atari import AtariOptions
+from lit_drl.envs.checks import step_checks
+from lit_drl.envs.checks.faults import EnvWarning, failure, warn_of_flattened_frames
+from lit_drl.envs.checks.reader import ObservationReader
 from lit_drl.envs.factory import describe, make_simulator, open_simulator
-from lit_drl.envs.faults import EnvWarning, failure, warn_of_flattened_frames
 from lit_drl.envs.instances import SharedEnvError
 from lit_drl.envs.layers import normalizer_faults
-from lit_drl.envs.reader import ObservationReader
 from lit_drl.envs.simulator import Episode, Simulator
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import LitDRLError
@@ -75,7 +75,7 @@ def _check_each_answer(source: EnvSource, trial: Trial) -> None:
                 answer = env.reset(seed=0)
             except Exception as error:
                 raise failure("reset", error, where) from error
-            reader.each([answers.of_reset(answer, where)[0]], [0])
+            reader.each([step_checks.of_reset(answer, where)[0]], [0])
         # A random action may be one that a mask forbids, so only what comes back is judged here.
         answer = None
         with suppress(Exception):
@@ -83,13 +83,13 @@ def _check_each_answer(source: EnvSource, trial: Trial) -> None:
         if answer is None:
             return
         with trial.noting_faults():
-            _, reward, terminated, truncated, info = answers.of_step(answer, where)
+            _, reward, terminated, truncated, info = step_checks.of_step(answer, where)
             with trial.noting_faults():
-                answers.number("The reward", reward, where)
+                step_checks.number("The reward", reward, where)
             for name, value in (("terminated", terminated), ("truncated", truncated)):
                 with trial.noting_faults():
-                    answers.flag(name, value, where)
-            answers.info(info, where)
+                    step_checks.flag(name, value, where)
+            step_checks.info(info, where)
     finally:
         source.close(env)
 

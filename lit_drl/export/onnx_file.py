@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lit_drl.acting.agent import Agent
+from lit_drl.acting.tensors import Signature
 from lit_drl.extras import import_extra
-from lit_drl.training.acting import Agent
-from lit_drl.training.tensors import Signature
 
 
 class GreedyPolicy(nn.Module):

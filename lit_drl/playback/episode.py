@@ -13,13 +13,13 @@ from gymnasium.vector import VectorEnv
 from torch import Tensor
 
 from lit_drl.algorithms import Algorithm
-from lit_drl.envs.atari import AtariOptions
-from lit_drl.envs.lease import Lease
-from lit_drl.envs.member import Member
+from lit_drl.envs.backends.atari import AtariOptions
+from lit_drl.envs.backends.checked_env import CheckedEnv
+from lit_drl.envs.open_env import OpenEnv
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
+from lit_drl.evaluation.episodes import STEPS_WITHOUT_A_TIME_LIMIT
 from lit_drl.extras import missing_extra
-from lit_drl.training.evaluation import STEPS_WITHOUT_A_TIME_LIMIT
 
 
 @dataclass(frozen=True)
@@ -64,35 +64,35 @@ class Screening:
         source = model.source
         self.model, self.atari = model, AtariOptions.of(source)
         if self.atari:
-            lease = Lease(EnvSource(partial(AtariWithScreen, self.atari)), seed=0)
+            open_env = OpenEnv(EnvSource(partial(AtariWithScreen, self.atari)), seed=0)
         elif source.is_instance:
-            lease = Lease(source, seed=0)
+            open_env = OpenEnv(source, seed=0)
         else:
-            lease = Lease(source, seed=0, render_mode="rgb_array")
-        if isinstance(lease.env, VectorEnv):
-            lease.close()
+            open_env = OpenEnv(source, seed=0, render_mode="rgb_array")
+        if isinstance(open_env.env, VectorEnv):
+            open_env.close()
             raise ConfigError(
                 f"{source.name} is a vector env, and an episode is played in a single one. Give "
                 "that with lit_drl.load(path, env=...)."
             )
-        self.env, self._member = lease.env, Member(lease, model.spaces)
+        self.env, self._checked_env = open_env.env, CheckedEnv(open_env, model.spaces)
         self.fps = self.env.metadata.get("render_fps", 30)
         self.action_names: list[str] | None = getattr(self.env, "action_names", None)
 
     def moments(self, seed: int, max_steps: int | None) -> Iterator[Moment]:
-        member = self._member
-        limit = self.atari.max_episode_steps if self.atari else member.time_limit()
-        with closing(member.lease):
-            observation, player, reward = member.reset(seed), self.model.player(), 0.0
+        checked_env = self._checked_env
+        limit = self.atari.max_episode_steps if self.atari else checked_env.time_limit()
+        with closing(checked_env.open_env):
+            observation, player, reward = checked_env.reset(seed), self.model.player(), 0.0
             for _ in range(
                 max_steps or self.model.eval_max_steps or limit or STEPS_WITHOUT_A_TIME_LIMIT
             ):
                 picture, seen = self._picture(), copy.deepcopy(observation)
-                mask, memory = member.action_mask, None
+                mask, memory = checked_env.action_mask, None
                 if self.model.memory_width:
                     memory = self.model.encode_memory(player.memory, reward, 1)
                 action = player.act(seen, mask, reward=reward)
-                observation, score, terminated, truncated = member.step(action)
+                observation, score, terminated, truncated = checked_env.step(action)
                 reward = np.clip(score, -1, 1) if self.atari and self.atari.clip_rewards else score
                 yield Moment(picture, seen, action, float(score), float(reward), mask, memory)
                 if terminated or truncated:

@@ -10,7 +10,7 @@ import lightning as L
 import torch
 
 from lit_drl import checks
-from lit_drl.training.threads import AT_IMPORT, is_small_mlp, pin
+from lit_drl.training.trainer.threads import AT_IMPORT, is_small_mlp, pin
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGEST_HEAP_BLOCK = 256 * 2**20  # a replay's columns are larger, and still take pages lazily

@@ -19,9 +19,9 @@ from lit_drl.errors import ConfigError
 from lit_drl.extras import import_extra
 from lit_drl.studies import remote
 from lit_drl.studies.definition import Variant
-from lit_drl.studies.places import Places
 from lit_drl.studies.pool import Worker
 from lit_drl.studies.records import Records
+from lit_drl.studies.run_locations import RunLocations
 from lit_drl.studies.shipping import gather_modules
 from lit_drl.tracking import store
 from lit_drl.version import __version__
@@ -32,7 +32,7 @@ _CREDENTIALS = [f"MLFLOW_TRACKING_{name}" for name in ("USERNAME", "PASSWORD", "
 
 
 class Cluster:
-    def __init__(self, ray: Any, places: Places) -> None:
+    def __init__(self, ray: Any, places: RunLocations) -> None:
         self.ray, self.places = ray, places
         # With each task, since the cluster's dashboard shows a runtime environment to all.
         self.variables = {name: os.environ[name] for name in _CREDENTIALS if name in os.environ}
@@ -120,7 +120,9 @@ class ClusterWorker:
 
 
 @contextmanager
-def workers(places: Places, records: Records, variants: list[Variant]) -> Iterator[list[Worker]]:
+def workers(
+    places: RunLocations, records: Records, variants: list[Variant]
+) -> Iterator[list[Worker]]:
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     address = _answering(str(places.cluster))
     ray = import_extra("ray", "Running on a cluster", "ray")

@@ -4,10 +4,9 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from lit_drl.errors import ConfigError
+from lit_drl.errors import ConfigError, refuse_newer_format
 from lit_drl.studies.definition import Study, Variant
 from lit_drl.tracking import store
-from lit_drl.version import __version__
 
 FORMAT_VERSION = 1
 
@@ -86,11 +85,9 @@ class Records:
 
     def report_run(self) -> Any:
         run = next(iter(self._search("tags.`study.format_version` != ''")), None)
-        if run and (version := int(run.data.tags["study.format_version"])) > FORMAT_VERSION:
-            raise ConfigError(
-                f"The study {self.name!r} has format version {version}, but lit_drl "
-                f"{__version__} reads up to version {FORMAT_VERSION}. Upgrade lit-drl."
-            )
+        if run:
+            version = int(run.data.tags["study.format_version"])
+            refuse_newer_format(f"The study {self.name!r}", version, FORMAT_VERSION)
         return run
 
     def _search(self, condition: str) -> list[Any]:

@@ -44,7 +44,7 @@ def what_is_amiss(
         return f"has lit_drl {__version__}, not {version}. Install the same release on every node."
     os.environ.update(variables)
     from lit_drl.checkpoints.files import as_path
-    from lit_drl.studies.trying import built
+    from lit_drl.studies.dry_run import built
     from lit_drl.tracking import store
 
     for marker, remedy in markers.items():

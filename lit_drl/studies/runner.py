@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from lit_drl.studies.crew import Crew, Job, crew_for
 from lit_drl.studies.definition import Study, Variant
-from lit_drl.studies.places import Places
+from lit_drl.studies.dry_run import built
 from lit_drl.studies.pool import Worker
 from lit_drl.studies.records import Records, run_name
 from lit_drl.studies.report import write_report
-from lit_drl.studies.trying import built
+from lit_drl.studies.run_locations import RunLocations
+from lit_drl.studies.scheduler import Job, Scheduler, scheduler_for
 from lit_drl.tracking import store
 
 
@@ -58,21 +58,21 @@ def compare(
     """
     if report_only:
         name = Study.read(study).name if Path(study).is_file() else str(study)
-        places = Places.of(name, out, tracking_uri)
+        places = RunLocations.of(name, out, tracking_uri)
         records = Records(store.open_store(places.uri), name, create=False)
         places.make()
         return _report(records, places.local)
     definition = Study.read(study)
-    places = Places.of(
+    places = RunLocations.of(
         definition.name, out, tracking_uri, jobs, cluster, cpus_per_run, gpus_per_run
     )
     chosen = definition if only is None else definition.narrowed(only)
     budgets = {variant.name: built(variant).total_timesteps for variant in chosen.variants}
     records = Records(store.open_store(places.uri), definition.name, create=True)
     places.make()
-    with crew_for(places, records, chosen.variants) as crew:
+    with scheduler_for(places, records, chosen.variants) as scheduler:
         records.save_plan(definition)
-        run_what_is_missing(chosen, budgets, crew)
+        run_what_is_missing(chosen, budgets, scheduler)
     comparison = _report(records, places.local)
     asked = {run_name(variant.name, seed) for variant in chosen.variants for seed in chosen.seeds}
     failures = {run: reason for run, reason in comparison.failures.items() if run in asked}
@@ -80,20 +80,24 @@ def compare(
 
 
 def run_what_is_missing(
-    study: Study, budgets: dict[str, int], crew: Crew, parent: str | None = None
+    study: Study, budgets: dict[str, int], scheduler: Scheduler, parent: str | None = None
 ) -> None:
     def run(task: tuple[Variant, int], worker: Worker, advance: Callable[[float], None]) -> None:
         variant, seed = task
         earlier = runs.get((variant.fingerprint, seed))
-        run_id = earlier.info.run_id if earlier else crew.records.new_run(variant, seed, parent)
-        crew.fit(Job(variant, seed, run_id), worker, lambda n: advance(n / budgets[variant.name]))
+        run_id = (
+            earlier.info.run_id if earlier else scheduler.records.new_run(variant, seed, parent)
+        )
+        scheduler.fit(
+            Job(variant, seed, run_id), worker, lambda n: advance(n / budgets[variant.name])
+        )
 
-    runs = crew.records.runs()
+    runs = scheduler.records.runs()
     finished = {key for key, each in runs.items() if each.info.status == "FINISHED"}
     # Seed by seed, so that a study cut short has something of every variant.
     tasks = [(variant, seed) for seed in study.seeds for variant in study.variants]
     waiting = [task for task in tasks if (task[0].fingerprint, task[1]) not in finished]
-    crew.share_out(iter(waiting), run, len(waiting), len(tasks) - len(waiting), "runs")
+    scheduler.share_out(iter(waiting), run, len(waiting), len(tasks) - len(waiting), "runs")
 
 
 def _report(records: Records, folder: Path) -> Comparison:

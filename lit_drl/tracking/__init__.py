@@ -2,6 +2,6 @@
 
 from lit_drl.tracking.logger import MLflowLogger
 from lit_drl.tracking.run_folder import RunFolder
-from lit_drl.training.progress import TimestepProgressBar
+from lit_drl.training.trainer.progress import TimestepProgressBar
 
 __all__ = ["MLflowLogger", "RunFolder", "TimestepProgressBar"]

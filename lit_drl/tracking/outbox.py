@@ -16,8 +16,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from lit_drl.errors import ConfigError
-from lit_drl.version import __version__
+from lit_drl.errors import ConfigError, refuse_newer_format
 
 UNSENT, JOURNAL, LOCK = "mlflow-unsent", "journal.jsonl", "lock"
 FORMAT_VERSION = 1
@@ -149,11 +148,7 @@ def _read(journal: Path) -> tuple[dict[str, Any], list[Record]]:
         version = header["format_version"]
     except (ValueError, KeyError, TypeError):
         raise ConfigError(f"{journal} is damaged. Mend it, or move its folder away.") from None
-    if version > FORMAT_VERSION:
-        raise ConfigError(
-            f"{journal} has format version {version}, but lit_drl {__version__} reads up to "
-            f"version {FORMAT_VERSION}. Upgrade lit-drl."
-        )
+    refuse_newer_format(journal, version, FORMAT_VERSION)
     for record in records:
         if record[0] == "file" and not (journal.parent / record[1]).resolve().is_relative_to(
             journal.parent.resolve()

@@ -19,7 +19,7 @@ from lit_drl.errors import ConfigError
 from lit_drl.tracking import store
 from lit_drl.tracking.logger import MLflowLogger
 from lit_drl.tracking.signals import StopRequest
-from lit_drl.training.threads import trained_parameters
+from lit_drl.training.trainer.threads import trained_parameters
 
 
 class RunFolder(Checkpoint):

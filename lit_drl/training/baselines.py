@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lit_drl.functional.policy import sums_without_own_episode
-from lit_drl.training.ranks import Ranks
+from lit_drl.ranks import Ranks
 
 MEMORY = 0.9  # of the running mean square, from one iteration to the next
 LARGEST_SURPRISE = 10.0  # an iteration's deviation, over the one that scales it

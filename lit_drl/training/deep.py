@@ -15,8 +15,8 @@ from torch.optim import Optimizer
 from lit_drl import checks
 from lit_drl.checkpoints import resume
 from lit_drl.checkpoints.format import Checkpoint, Part, load_parts
+from lit_drl.envs.checks.faults import warn_of_flattened_frames
 from lit_drl.envs.factory import open_simulator
-from lit_drl.envs.faults import warn_of_flattened_frames
 from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.functional.schedules import Scheduled
@@ -24,13 +24,14 @@ from lit_drl.networks.encoders import choose_architecture
 from lit_drl.networks.inputs import Inputs
 from lit_drl.networks.modes import device_of, evaluation_mode, has_modes
 from lit_drl.networks.structure import outline
-from lit_drl.training import intruders, threads
-from lit_drl.training.compiler import Compiler, Level
 from lit_drl.training.defaults import Defaults
-from lit_drl.training.learner import Learner
 from lit_drl.training.module import Algorithm
-from lit_drl.training.optimization import Optimization
-from lit_drl.training.optimizers import OptimizerChoice, scales_gradients
+from lit_drl.training.optimization import user_hooks
+from lit_drl.training.optimization.compiler import Compiler, Level
+from lit_drl.training.optimization.learner import Learner
+from lit_drl.training.optimization.learners import Optimization
+from lit_drl.training.optimization.optimizers import OptimizerChoice, scales_gradients
+from lit_drl.training.trainer import threads
 
 UPDATES_THAT_REPAY_COMPILING = 20_000  # about 15 s, against a millisecond saved in each
 Scalars = dict[str, Tensor]
@@ -223,7 +224,7 @@ class DeepAlgorithm(Algorithm):
 
     @property
     def _configures_optimizers(self) -> bool:
-        return intruders.overrides(self, "configure_optimizers", intruders.built_in_base(self))
+        return user_hooks.overrides(self, "configure_optimizers", user_hooks.built_in_base(self))
 
     def before_rollout(self) -> None:
         super().before_rollout()
@@ -279,5 +280,5 @@ class DeepAlgorithm(Algorithm):
         return (
             self._optimization.compiles
             and is_measured
-            and not (self.has_own_encoder or intruders.has_own_code(self))
+            and not (self.has_own_encoder or user_hooks.has_own_code(self))
         )

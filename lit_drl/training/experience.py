@@ -10,7 +10,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from lit_drl.data.replay import ReplayLoader
 from lit_drl.data.rollouts import RolloutLoader
 from lit_drl.errors import CheckpointError
-from lit_drl.training.ranks import Ranks
+from lit_drl.ranks import Ranks
 
 State = dict[str, Any]
 

@@ -3,15 +3,16 @@
 import math
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lit_drl.envs.answers import SUCCESS
+from lit_drl.envs.checks.step_checks import SUCCESS
 from lit_drl.envs.simulator import Episode
+from lit_drl.evaluation.info import info_means
 
 RECENT_EPISODES = 20
 
@@ -89,25 +90,6 @@ class Metrics:
         self.recent_scores = deque(state["recent_scores"], maxlen=RECENT_EPISODES)
         self.seconds, self._unreported_seconds = state["seconds"], state["unreported_seconds"]
         self.timesteps, self.has_successes = state["timesteps"], state["has_successes"]
-
-
-def info_values(episodes: Sequence[Episode]) -> dict[str, list[float]]:
-    """For each key, the values of the episodes that gave it."""
-    values = defaultdict(list)
-    for episode in episodes:
-        for key, value in episode.info.items():
-            values[key].append(value)
-    return dict(values)
-
-
-def info_means(prefix: str, episodes: Sequence[Episode], has_successes: bool) -> dict[str, float]:
-    """Many an env gives `is_success` only when it is true, so its absence is a failure."""
-    values = info_values(episodes)
-    successes = values.pop(SUCCESS, [])
-    means = {f"{prefix}/info/{key}": fmean(each) for key, each in values.items()}
-    if successes or has_successes:
-        means[f"{prefix}/success_rate"] = sum(successes) / len(episodes)
-    return means
 
 
 def _mean(values: list[Any]) -> float:

@@ -16,24 +16,25 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from lit_drl import checks
+from lit_drl.acting.tensors import without_float64
 from lit_drl.checkpoints import resume
 from lit_drl.checkpoints.arguments import Missing, accepted_arguments
 from lit_drl.checkpoints.format import KEY, Checkpoint, Part
 from lit_drl.data.rollouts import RolloutLoader
+from lit_drl.envs import arguments
 from lit_drl.envs.factory import describe, make_simulator
 from lit_drl.envs.handle import TrainingEnvs
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env, EnvSource, Wrapper
+from lit_drl.evaluation.validation import Validation
 from lit_drl.functional.schedules import Schedule, Scheduled
-from lit_drl.training import env_arguments, lifecycle
+from lit_drl.ranks import Ranks
 from lit_drl.training.budget import Budget
+from lit_drl.training.checkpointing import STORED_SPACES, StoredAgent
 from lit_drl.training.experience import Experience
 from lit_drl.training.metrics import Metrics
-from lit_drl.training.ranks import Ranks
-from lit_drl.training.refusals import refuse_unsupported
-from lit_drl.training.storing import STORED_SPACES, StoredAgent
-from lit_drl.training.tensors import without_float64
-from lit_drl.training.validation import Validation
+from lit_drl.training.trainer import lifecycle
+from lit_drl.training.trainer.refusals import refuse_unsupported
 
 DIAGNOSTICS_INTERVAL = 16
 
@@ -119,19 +120,19 @@ class Algorithm(StoredAgent):
         subprocesses = checks.flag("subprocess_envs", subprocess_envs)
         source = EnvSource(env, env_kwargs or {}, wrappers or (), subprocesses, info_keys or ())
         self._take_env(source, checks.count("num_envs", num_envs))
-        self.eval_source = env_arguments.for_evaluation(self.source, eval_env, eval_env_kwargs)
+        self.eval_source = arguments.for_evaluation(self.source, eval_env, eval_env_kwargs)
         if self.eval_source is not self.source and self._may_make(self.eval_source):
-            env_arguments.require_spaces(self.eval_source, self.spaces)
+            arguments.require_spaces(self.eval_source, self.spaces)
         self.settle_arguments()
 
     def _take_env(self, source: EnvSource, asked_for: int) -> None:
         is_built_again = "source" in vars(self)
-        self.source, self.num_envs = env_arguments.for_training(source, asked_for)
+        self.source, self.num_envs = arguments.for_training(source, asked_for)
         self.is_loaded = STORED_SPACES.get() is not None
         self.spaces = STORED_SPACES.get() or describe(self.source)
         if self._may_make(source) or (is_built_again and not isinstance(source.env, Missing)):
             was_chosen = asked_for != accepted_arguments(type(self)).get("num_envs")
-            self.num_envs = env_arguments.size_of_vector(self.source, self.num_envs, was_chosen)
+            self.num_envs = arguments.size_of_vector(self.source, self.num_envs, was_chosen)
         if self.num_envs != asked_for:
             self.settle_arguments(num_envs=self.num_envs)
 

@@ -23,8 +23,8 @@ from lit_drl.functional.schedules import Scheduled
 from lit_drl.spaces.goals import GoalLayout
 from lit_drl.training.deep import DeepAlgorithm
 from lit_drl.training.defaults import Defaults
-from lit_drl.training.graph import Extras
-from lit_drl.training.targets import TargetNetworks
+from lit_drl.training.optimization.graph import Extras
+from lit_drl.training.optimization.targets import TargetNetworks
 
 
 class ReplayAlgorithm(DeepAlgorithm):

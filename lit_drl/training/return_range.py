@@ -5,12 +5,12 @@ import torch
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
-from lit_drl.envs.atari import AtariOptions
+from lit_drl.acting.exploration import random_action
+from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.factory import open_simulator
 from lit_drl.envs.source import EnvSource
 from lit_drl.functional.returns import gae
 from lit_drl.spaces.description import Spaces
-from lit_drl.training.exploration import random_action
 
 PAPER_RANGE = (-10.0, 10.0)
 RANDOM_STEPS = 1000

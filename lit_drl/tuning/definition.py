@@ -18,7 +18,7 @@ from lit_drl.config.recipes import (
 )
 from lit_drl.errors import ConfigError
 from lit_drl.studies.definition import Variant, read_seeds, refuse_reserved
-from lit_drl.studies.trying import built
+from lit_drl.studies.dry_run import built
 from lit_drl.tuning.space import Space
 
 USUAL_TRIALS, PROBES = 30, 12

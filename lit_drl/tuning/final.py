@@ -7,14 +7,14 @@ import yaml
 
 from lit_drl.config.recipes import CONFIG_VERSION, Config, load_recipe
 from lit_drl.errors import TrainingError
-from lit_drl.studies.crew import crew_for
 from lit_drl.studies.definition import Study
-from lit_drl.studies.places import Places
+from lit_drl.studies.dry_run import built
 from lit_drl.studies.records import Plan, Records
 from lit_drl.studies.results import read_results
+from lit_drl.studies.run_locations import RunLocations
 from lit_drl.studies.runner import run_what_is_missing
+from lit_drl.studies.scheduler import scheduler_for
 from lit_drl.studies.statistics import interquartile_mean
-from lit_drl.studies.trying import built
 from lit_drl.tracking import store
 from lit_drl.tuning.definition import Search, bundled_name
 from lit_drl.tuning.report import verdict, write_report
@@ -22,14 +22,14 @@ from lit_drl.tuning.trials import Trials
 
 
 def search_and_confirm(
-    search: Search, places: Places, storage: str | None
+    search: Search, places: RunLocations, storage: str | None
 ) -> tuple[Path, str, Path, str]:
     """best.yaml, the verdict, the report and the link to MLflow."""
     records, folder = Records(store.open_store(places.uri), search.name, create=True), places.local
     places.make()
-    with crew_for(places, records, [search.baseline]) as crew:
+    with scheduler_for(places, records, [search.baseline]) as scheduler:
         trials = Trials(search, records, storage or f"sqlite:///{folder.resolve() / 'search.db'}")
-        trials.run(crew)
+        trials.run(scheduler)
         finalists = [trials.variant(trial) for trial in trials.best()[: search.finalists]]
         if not finalists:
             records.client.set_terminated(trials.parent, "FAILED")
@@ -37,7 +37,7 @@ def search_and_confirm(
             raise TrainingError(f"No trial finished. The first: {next(filter(None, errors), '')}")
         final = Study(search.name, search.final_seeds, [search.baseline, *finalists], None)
         budgets = {variant.name: built(variant).total_timesteps for variant in final.variants}
-        run_what_is_missing(final, budgets, crew, trials.parent)
+        run_what_is_missing(final, budgets, scheduler, trials.parent)
     ranked, missing = read_results(records, Plan.of(final))
     if not ranked:
         raise TrainingError(f"No run on the fresh seeds finished: {next(iter(missing.values()))}")

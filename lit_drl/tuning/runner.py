@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lit_drl.extras import import_extra
-from lit_drl.studies.places import Places
+from lit_drl.studies.run_locations import RunLocations
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def tune(
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
         defined = Search.read(search, config, {"trials": trials, "time": time})
-        places = Places.of(
+        places = RunLocations.of(
             defined.name, out, tracking_uri, jobs, cluster, cpus_per_run, gpus_per_run
         )
         return Tuning(*search_and_confirm(defined, places, storage))

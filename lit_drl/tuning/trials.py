@@ -10,15 +10,14 @@ from typing import Any
 import optuna
 from optuna.trial import FrozenTrial, Trial, TrialState
 
-from lit_drl.errors import ConfigError
-from lit_drl.studies.crew import Crew, Job
+from lit_drl.errors import ConfigError, refuse_newer_format
 from lit_drl.studies.definition import Variant
 from lit_drl.studies.pool import Worker
 from lit_drl.studies.records import Records, run_name
+from lit_drl.studies.scheduler import Job, Scheduler
 from lit_drl.tracking import store
 from lit_drl.tracking.delivery import allowed
 from lit_drl.tuning.definition import Search
-from lit_drl.version import __version__
 
 FORMAT_VERSION = 1
 STAGES = (1 / 3, 2 / 3, 1.0)
@@ -67,15 +66,15 @@ class Trials:
             distinct.setdefault(json.dumps(trial.params, sort_keys=True), trial)
         return list(distinct.values())
 
-    def run(self, crew: Crew) -> None:
+    def run(self, scheduler: Scheduler) -> None:
         trials, limit = self.study.trials, self.search.trials
         unfinished = [trial.number for trial in trials if not trial.state.is_finished()]
         done = len(trials) - len(unfinished)
         left = None if limit is None else max(limit - done, len(unfinished))
         self._started = time.monotonic() - self.study.user_attrs.get("seconds", 0)
-        crew.share_out(
+        scheduler.share_out(
             self._next(unfinished, len(trials)),
-            lambda *task: self._run_one(crew, *task),
+            lambda *task: self._run_one(scheduler, *task),
             left,
             done,
             "trials",
@@ -93,7 +92,7 @@ class Trials:
             count += 1
 
     def _run_one(
-        self, crew: Crew, trial: Trial, worker: Worker, advance: Callable[[float], None]
+        self, scheduler: Scheduler, trial: Trial, worker: Worker, advance: Callable[[float], None]
     ) -> None:
         search = self.search
         if trial.params.keys() != search.space.distributions.keys():
@@ -109,7 +108,7 @@ class Trials:
                     spent[seed] = timesteps
                     advance(sum(spent.values()) / search.budget / len(search.seeds))
 
-                answer = crew.fit(Job(variant, seed, run_id, share), worker, count)
+                answer = scheduler.fit(Job(variant, seed, run_id, share), worker, count)
                 last = answer.get("validations", [])[-search.validations :]
                 if not last or not all(map(math.isfinite, last)):
                     trial.set_user_attr(
@@ -163,11 +162,7 @@ class Trials:
         from mlflow.exceptions import MlflowException
 
         facts: dict[str, Any] = self.study.user_attrs
-        if (version := facts.get("format_version", 0)) > FORMAT_VERSION:
-            raise ConfigError(
-                f"This search has format version {version}, but lit_drl {__version__} reads up to "
-                f"version {FORMAT_VERSION}. Upgrade lit-drl."
-            )
+        refuse_newer_format("This search", facts.get("format_version", 0), FORMAT_VERSION)
         if "run" not in facts:
             self.study.set_user_attr("format_version", FORMAT_VERSION)
             tags = {"search.format_version": str(FORMAT_VERSION)}

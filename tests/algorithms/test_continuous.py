@@ -16,9 +16,9 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from torch import distributions, nn
 
+from lit_drl.acting import exploration
 from lit_drl.errors import ConfigError
 from lit_drl.functional.continuous import pink_noise, squashed_gaussian
-from lit_drl.training import exploration
 from tests.helpers import CONTINUOUS, Batches, fit, small, weights_of, with_methods
 from tests.tiny_envs import AnySpaces, TimeLimitOrEnd
 

@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader
 import lit_drl
 from benchmarks.learning import quiet_trainer
 from lit_drl.export import export_onnx
-from lit_drl.training import lifecycle
+from lit_drl.training.trainer import lifecycle
 from tests.helpers import (
     ALL,
     CONTINUOUS,

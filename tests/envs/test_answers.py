@@ -9,8 +9,8 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, Text, Tuple
 
+from lit_drl.envs.checks.faults import EnvWarning
 from lit_drl.envs.factory import describe
-from lit_drl.envs.faults import EnvWarning
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError, LitDRLError, TrainingError
 from tests.envs.playing import opened, play, seen
@@ -92,7 +92,7 @@ MISFITS = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore::lit_drl.envs.faults.EnvWarning")
+@pytest.mark.filterwarnings("ignore::lit_drl.envs.checks.faults.EnvWarning")
 @pytest.mark.parametrize("after", [0, 4], ids=["at reset", "later"])
 @pytest.mark.parametrize(("space", "given", "message"), MISFITS)
 def test_an_observation_that_does_not_fit_is_named(space, given, message, after):
@@ -131,7 +131,7 @@ def test_what_is_out_of_bounds_or_undeclared_gets_one_warning(space, given, mess
     assert len({str(warning.message) for warning in caught}) == 1
 
 
-@pytest.mark.filterwarnings("error::lit_drl.envs.faults.EnvWarning")
+@pytest.mark.filterwarnings("error::lit_drl.envs.checks.faults.EnvWarning")
 def test_gymnasiums_own_envs_may_leave_their_bounds_until_a_wrapper_has_a_hand_in_it():
     with opened("MountainCar-v0") as simulator:
         simulator.set_attr("max_speed", 9)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import lit_drl
-from lit_drl.envs.atari import AtariOptions
+from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.factory import describe, make_simulator, open_simulator
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import TrainingError
@@ -90,7 +90,7 @@ def test_atari_scores_are_raw_and_whole_games_while_rewards_are_clipped_and_live
     ],
 )
 def test_a_seed_and_actions_restore_a_simulator(env, kwargs, monkeypatch):
-    monkeypatch.setattr("lit_drl.envs.atari.STEPS_BETWEEN_SEEDS", 100)
+    monkeypatch.setattr("lit_drl.envs.backends.atari.STEPS_BETWEEN_SEEDS", 100)
     with opened(env, **kwargs) as original:
         play(original, 230)
         state = original.state_dict()

@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from lit_drl.envs.atari import AtariOptions
+from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.factory import describe
 from lit_drl.envs.global_random import FIRST_CALLS
 from lit_drl.envs.source import EnvSource

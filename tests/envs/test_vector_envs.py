@@ -8,7 +8,7 @@ import pytest
 from ale_py.vector_env import AtariVectorEnv
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
-from lit_drl.envs.faults import EnvWarning
+from lit_drl.envs.checks.faults import EnvWarning
 from lit_drl.errors import ConfigError, TrainingError
 from tests.envs.playing import opened, play, restored, seen
 from tests.tiny_envs import (
@@ -50,7 +50,7 @@ def transitions(simulator, steps):
     return [[np.array(column) for column in zip(*rows, strict=True)] for rows in own]
 
 
-@pytest.mark.filterwarnings("error::lit_drl.envs.faults.EnvWarning")
+@pytest.mark.filterwarnings("error::lit_drl.envs.checks.faults.EnvWarning")
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_transition_is_real_and_none_is_missing(kind, mode):

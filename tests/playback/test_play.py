@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from lit_drl.cli.main import main
-from lit_drl.envs.atari import AtariOptions
+from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.playback.episode import AtariWithScreen

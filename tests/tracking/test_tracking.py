@@ -53,7 +53,7 @@ def test_telemetry_is_off_unless_the_user_chose(monkeypatch):
 
 def test_last_is_the_latest_even_when_best_stays_behind(monkeypatch):
     played = iter([Episode(score, 1, {})] for score in (5, 9, 1))
-    monkeypatch.setattr("lit_drl.training.validation.play_episodes", lambda *_: next(played))
+    monkeypatch.setattr("lit_drl.evaluation.validation.play_episodes", lambda *_: next(played))
     fit(small("DQN", eval_episodes=1), callbacks=[RunFolder("run")], enable_checkpointing=True)
     assert [lit_drl.load(f"run/{name}.ckpt").timesteps for name in ("best", "last")] == [192, 256]
 

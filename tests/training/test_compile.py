@@ -16,7 +16,7 @@ from torch import nn
 
 import lit_drl
 from lit_drl.errors import ConfigError
-from lit_drl.training.graph import UpdateGraph
+from lit_drl.training.optimization.graph import UpdateGraph
 from tests.helpers import (
     CONTINUOUS,
     SaveAt,

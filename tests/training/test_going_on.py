@@ -19,7 +19,7 @@ import lit_drl
 from benchmarks.learning import quiet_trainer
 from lit_drl.cli.main import main
 from lit_drl.errors import CheckpointError, ConfigError
-from lit_drl.training.ranks import Ranks
+from lit_drl.ranks import Ranks
 from tests.helpers import ALL, SaveAt, assert_same_weights, fit, small, weights_of, with_methods
 from tests.tiny_envs import Counter
 
@@ -280,8 +280,8 @@ def test_a_small_mlp_fits_on_one_thread_unless_the_user_chose(choose, env, durin
             raise InterruptedError(torch.get_num_threads())
 
     monkeypatch.setattr("psutil.cpu_count", lambda logical=True: 2)
-    monkeypatch.setattr("lit_drl.training.threads.AT_IMPORT", 2)
-    monkeypatch.setattr("lit_drl.training.threads._pinned", None)
+    monkeypatch.setattr("lit_drl.training.trainer.threads.AT_IMPORT", 2)
+    monkeypatch.setattr("lit_drl.training.trainer.threads._pinned", None)
     for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(variable, raising=False)
     torch.set_num_threads(2)

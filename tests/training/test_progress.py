@@ -19,7 +19,7 @@ class Bars(L.Callback):
 def test_the_stock_bar_shows_the_budget_the_return_and_the_time_left(has_rich, monkeypatch, capsys):
     connector = "lightning.pytorch.trainer.connectors.callback_connector"
     monkeypatch.setattr(f"{connector}._RICH_AVAILABLE", has_rich)
-    monkeypatch.setattr("lit_drl.training.progress.RequirementCache", lambda _: has_rich)
+    monkeypatch.setattr("lit_drl.training.trainer.progress.RequirementCache", lambda _: has_rich)
     monkeypatch.setattr("tqdm.std._screen_shape_wrapper", lambda: lambda _: (79, 24))
     trainer = L.Trainer(max_epochs=1, accelerator="cpu")
     stock = trainer.progress_bar_callback

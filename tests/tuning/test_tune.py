@@ -18,7 +18,7 @@ from lit_drl.config.recipes import load_recipe
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.studies import statistics
 from lit_drl.studies.definition import Variant
-from lit_drl.studies.trying import built
+from lit_drl.studies.dry_run import built
 from lit_drl.studies.worker import run_job
 from lit_drl.tuning.definition import Search
 from tests.helpers import (
@@ -132,7 +132,7 @@ class Oracle:
 @pytest.fixture
 def oracle(mlflow_client, monkeypatch):
     oracle = Oracle(mlflow_client)
-    monkeypatch.setattr("lit_drl.studies.crew.LocalWorker", lambda _: oracle)
+    monkeypatch.setattr("lit_drl.studies.scheduler.LocalWorker", lambda _: oracle)
     return oracle
 
 

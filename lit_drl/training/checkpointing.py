@@ -16,6 +16,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
 from lit_drl import checks
+from lit_drl.acting.agent import Agent
 from lit_drl.checkpoints import resume
 from lit_drl.checkpoints.arguments import (
     DEFAULTS_EDITION,
@@ -40,7 +41,6 @@ from lit_drl.errors import CheckpointError
 from lit_drl.networks.inputs import Inputs
 from lit_drl.networks.structure import outline
 from lit_drl.spaces.description import Spaces
-from lit_drl.training.acting import Agent
 from lit_drl.training.metrics import Metrics
 
 STORED_SPACES: ContextVar[Spaces | None] = ContextVar("STORED_SPACES", default=None)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from lit_drl.envs.faults import warn
+from lit_drl.envs.checks.faults import warn
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.spaces.description import MASK_KEY
 from lit_drl.spaces.observations import ObservationLayout, Part

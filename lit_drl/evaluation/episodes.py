@@ -9,14 +9,14 @@ import numpy as np
 import torch
 
 from lit_drl import checks
-from lit_drl.envs.answers import SUCCESS
+from lit_drl.acting.agent import Agent
+from lit_drl.acting.recurrent_state import RecurrentState
+from lit_drl.envs.arguments import require_spaces
+from lit_drl.envs.checks.step_checks import SUCCESS
 from lit_drl.envs.simulator import Episode, Simulator
 from lit_drl.envs.source import Env, EnvSource
-from lit_drl.training.acting import Agent
-from lit_drl.training.env_arguments import require_spaces
-from lit_drl.training.evaluation_envs import EvaluationEnvs
-from lit_drl.training.metrics import info_values
-from lit_drl.training.recall import Recall
+from lit_drl.evaluation.envs import EvaluationEnvs
+from lit_drl.evaluation.info import info_values
 
 STEPS_WITHOUT_A_TIME_LIMIT = 10_000
 MOST_ENVS = 10
@@ -118,7 +118,7 @@ def _play_round(
     """Every env starts an episode here, and what it plays after that one does not count."""
     playing = np.arange(simulator.num_envs) < wanted
     episodes: dict[int, Episode] = {}
-    recall = Recall()
+    recall = RecurrentState()
     for _ in range(limit):
         observation = torch.from_numpy(simulator.observation).to(model.device)
         allowed = simulator.action_mask

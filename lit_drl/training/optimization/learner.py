@@ -10,9 +10,9 @@ from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
 from lit_drl.functional.schedules import Schedule
-from lit_drl.training.compiler import Compiler
-from lit_drl.training.graph import Extras, Loss
-from lit_drl.training.groups import weights_of
+from lit_drl.training.optimization.compiler import Compiler
+from lit_drl.training.optimization.graph import Extras, Loss
+from lit_drl.training.optimization.groups import weights_of
 
 
 @dataclass

@@ -14,10 +14,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 
-from lit_drl.envs import answers, registry
-from lit_drl.envs.faults import WORKER_DIED
+from lit_drl.envs import registry
+from lit_drl.envs.backends.in_process import InProcessEnvs, ObservationBatch
+from lit_drl.envs.checks import step_checks
+from lit_drl.envs.checks.faults import WORKER_DIED
 from lit_drl.envs.global_random import seed_this_process
-from lit_drl.envs.in_process import InProcessEnvs, Sight
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError, LitDRLError, TrainingError
 from lit_drl.spaces.description import MASK_KEY, Spaces
@@ -79,11 +80,11 @@ class Worker(gym.Env):
     def _each(self, method: str, arguments: tuple[Any, ...]) -> Any:
         return self.inner.each(method, [arguments])[0]
 
-    def _replay(self, *episode: Any) -> Sight:
+    def _replay(self, *episode: Any) -> ObservationBatch:
         return self.inner.replay([episode])
 
     @staticmethod
-    def _shown(sight: Sight) -> tuple[np.ndarray, dict[str, Any]]:
+    def _shown(sight: ObservationBatch) -> tuple[np.ndarray, dict[str, Any]]:
         info = {} if sight.action_mask is None else {MASK_KEY: sight.action_mask[0]}
         return sight.observation[0], info
 
@@ -116,21 +117,30 @@ class WorkerEnvs:
             self.close()
             raise
 
-    def reset(self, seeds: np.ndarray, which: np.ndarray) -> Sight:
+    def reset(self, seeds: np.ndarray, which: np.ndarray) -> ObservationBatch:
         observation, info = self.envs.reset(seed=seeds.tolist(), options={"reset_mask": which})
-        return Sight(observation[which], info[MASK_KEY][which] if MASK_KEY in info else None)
+        return ObservationBatch(
+            observation[which], info[MASK_KEY][which] if MASK_KEY in info else None
+        )
 
-    def step(self, actions: np.ndarray) -> tuple[Sight, np.ndarray, np.ndarray, np.ndarray]:
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[ObservationBatch, np.ndarray, np.ndarray, np.ndarray]:
         observation, rewards, terminated, truncated, self._info = self.envs.step(actions)
-        return Sight(observation.copy(), self._info.get(MASK_KEY)), rewards, terminated, truncated
+        return (
+            ObservationBatch(observation.copy(), self._info.get(MASK_KEY)),
+            rewards,
+            terminated,
+            truncated,
+        )
 
-    def replay(self, episodes: Sequence[tuple[Any, ...]]) -> Sight:
+    def replay(self, episodes: Sequence[tuple[Any, ...]]) -> ObservationBatch:
         observations, masks = zip(*self._serve("replay", episodes), strict=True)
-        return Sight(
+        return ObservationBatch(
             np.concatenate(observations), None if masks[0] is None else np.concatenate(masks)
         )
 
-    def reports(self, which: np.ndarray) -> list[answers.Report]:
+    def reports(self, which: np.ndarray) -> list[step_checks.Report]:
         if "report" in self._info and self._info["_report"][which].all():
             return [report for (report,) in self._info["report"][which]]
         reports = self.each("report", [()] * len(which))

@@ -27,7 +27,7 @@ def with_reward(memory: Tensor, reward: Tensor) -> Tensor:
     return torch.cat([memory[..., :-1], reward.to(memory)[..., None]], -1)
 
 
-class Recall:
+class RecurrentState:
     """The memory of each env of a simulator. Set `latest` to what each step gives."""
 
     def __init__(self) -> None:

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lit_drl.envs.answers import Report
+from lit_drl.envs.backends.checked_env import CheckedEnv
+from lit_drl.envs.checks.step_checks import Report
 from lit_drl.envs.global_random import GlobalStreams
-from lit_drl.envs.lease import Lease
-from lit_drl.envs.member import Member
+from lit_drl.envs.open_env import OpenEnv
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.description import Spaces
 
 
-class Sight(NamedTuple):
+class ObservationBatch(NamedTuple):
     """What some envs show, a row each."""
 
     observation: np.ndarray
@@ -26,52 +26,54 @@ class InProcessEnvs:
     """Gymnasium's SyncVectorEnv would cast observations in silence, and takes longer."""
 
     def __init__(self, source: EnvSource, spaces: Spaces, indices: range, seed: int) -> None:
-        self.envs: list[Member] = []
+        self.envs: list[CheckedEnv] = []
         self._indices, self._has_masks = indices, spaces.has_action_mask
         with ExitStack() as leases:
             for index in indices:
-                lease = self._lease(source, seed + index)
-                leases.callback(lease.close)
-                lease.require(spaces)
-                self.envs.append(Member(lease, spaces, index))
-            self._reader = lease.reader(spaces.observation)
+                open_env = self._open_env(source, seed + index)
+                leases.callback(open_env.close)
+                open_env.require(spaces)
+                self.envs.append(CheckedEnv(open_env, spaces, index))
+            self._reader = open_env.reader(spaces.observation)
             leases.callback(self._reader.check_bounds)
             self.close = leases.pop_all().close
-        self._steppers = [(env.lease.streams, env.step_in_its_streams) for env in self.envs]
+        self._steppers = [(env.open_env.streams, env.step_in_its_streams) for env in self.envs]
 
-    def reset(self, seeds: np.ndarray, which: np.ndarray) -> Sight:
+    def reset(self, seeds: np.ndarray, which: np.ndarray) -> ObservationBatch:
         positions = which.nonzero()[0].tolist()
         observations = [self.envs[position].reset(int(seeds[position])) for position in positions]
         return self._sight(observations, positions)
 
-    def step(self, actions: np.ndarray) -> tuple[Sight, np.ndarray, np.ndarray, np.ndarray]:
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[ObservationBatch, np.ndarray, np.ndarray, np.ndarray]:
         steps = GlobalStreams.run_each(self._steppers, actions)
         observations, rewards, terminated, truncated = zip(*steps, strict=True)
         masks = np.array([env.action_mask for env in self.envs]) if self._has_masks else None
-        sight = Sight(self._reader.each(observations, self._indices), masks)
+        sight = ObservationBatch(self._reader.each(observations, self._indices), masks)
         flags = np.fromiter(terminated, bool), np.fromiter(truncated, bool)
         return sight, np.fromiter(rewards, float), *flags
 
-    def replay(self, episodes: Sequence[tuple[Any, ...]]) -> Sight:
+    def replay(self, episodes: Sequence[tuple[Any, ...]]) -> ObservationBatch:
         return self._sight(self.each("replay", episodes), range(len(self.envs)))
 
     def reports(self, which: np.ndarray) -> list[Report]:
         return [self.envs[position].report() for position in which.nonzero()[0]]
 
     def each(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Call a method of every Member, each with its own arguments."""
+        """Call a method of every CheckedEnv, each with its own arguments."""
         return [getattr(env, method)(*own) for env, own in zip(self.envs, arguments, strict=True)]
 
-    def _sight(self, observations: list[Any], positions: Sequence[int]) -> Sight:
+    def _sight(self, observations: list[Any], positions: Sequence[int]) -> ObservationBatch:
         observation = self._reader.each(observations, [self._indices[at] for at in positions])
         masks = (
             np.array([self.envs[at].action_mask for at in positions]) if self._has_masks else None
         )
-        return Sight(observation, masks)
+        return ObservationBatch(observation, masks)
 
-    def _lease(self, source: EnvSource, seed: int) -> Lease:
+    def _open_env(self, source: EnvSource, seed: int) -> OpenEnv:
         try:
-            return Lease(source, seed)
+            return OpenEnv(source, seed)
         except ConfigError as error:
             if not self.envs:
                 raise

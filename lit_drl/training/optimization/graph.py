@@ -15,7 +15,7 @@ from torch.linalg import vector_norm
 from torch.optim import Optimizer
 
 from lit_drl.networks.modes import device_of
-from lit_drl.training.optimizers import STEP_FUNCTIONS, keeps_state
+from lit_drl.training.optimization.optimizers import STEP_FUNCTIONS, keeps_state
 
 Extras = dict[str, Tensor]
 Loss = Callable[..., tuple[Tensor, Extras]]

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lit_drl.envs import answers, attributes
-from lit_drl.envs.faults import failure
+from lit_drl.envs import attributes
+from lit_drl.envs.checks import step_checks
+from lit_drl.envs.checks.faults import failure
 from lit_drl.envs.layers import holder_of
-from lit_drl.envs.lease import Lease
+from lit_drl.envs.open_env import OpenEnv
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import MASK_KEY, MaskSource, Spaces
@@ -38,11 +39,11 @@ def encoded_mask(actions: ActionLayout, mask: Any, where: str) -> np.ndarray:
         raise TrainingError(f"{error} That was{where}.") from None
 
 
-class Member:
+class CheckedEnv:
     """Observations pass through as they are, since a whole batch is checked sooner than each."""
 
-    def __init__(self, lease: Lease, spaces: Spaces, index: int = 0) -> None:
-        self.lease, self.env, self.spaces = lease, lease.env, spaces
+    def __init__(self, open_env: OpenEnv, spaces: Spaces, index: int = 0) -> None:
+        self.open_env, self.env, self.spaces = open_env, open_env.env, spaces
         self.action_mask: np.ndarray | None = None
         self.info: Mapping[str, Any] = {}
         self._where = f" in env {index}"
@@ -56,18 +57,18 @@ class Member:
         return getattr(self.env.spec, "max_episode_steps", None)
 
     def reset(self, seed: int) -> Any:
-        self.lease.streams.seed(seed)
-        return self.lease.streams.run(self._reset, seed)
+        self.open_env.streams.seed(seed)
+        return self.open_env.streams.run(self._reset, seed)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool]:
-        return self.lease.streams.run(self.step_in_its_streams, action)
+        return self.open_env.streams.run(self.step_in_its_streams, action)
 
     def _reset(self, seed: int) -> Any:
         try:
             answer = self.env.reset(seed=seed)
         except Exception as error:
             raise failure("reset", error, self._where) from error
-        observation, self.info = answers.of_reset(answer, self._where)
+        observation, self.info = step_checks.of_reset(answer, self._where)
         self._read_mask(observation, terminated=False)
         return observation
 
@@ -77,15 +78,15 @@ class Member:
         except Exception as error:
             raise failure("step", error, self._where) from error
         if type(answer) is not tuple or len(answer) != 5:
-            answer = answers.of_step(answer, self._where)
+            answer = step_checks.of_step(answer, self._where)
         observation, reward, terminated, truncated, info = answer
         if type(reward) not in _NUMBERS:
-            reward = answers.number("The reward", reward, self._where)
+            reward = step_checks.number("The reward", reward, self._where)
         if type(terminated) not in _FLAGS:
-            terminated = answers.flag("terminated", terminated, self._where)
+            terminated = step_checks.flag("terminated", terminated, self._where)
         if type(truncated) not in _FLAGS:
-            truncated = answers.flag("truncated", truncated, self._where)
-        self.info = info = info if type(info) is dict else answers.info(info, self._where)
+            truncated = step_checks.flag("truncated", truncated, self._where)
+        self.info = info = info if type(info) is dict else step_checks.info(info, self._where)
         if MASK_KEY in info or self.action_mask is not None:
             self._read_mask(observation, terminated)
         return observation, reward, terminated, truncated
@@ -108,8 +109,8 @@ class Member:
         set_attributes(len(actions))
         return observation
 
-    def report(self) -> answers.Report:
-        return answers.report(self.info, self.lease.source.info_keys, self._where)
+    def report(self) -> step_checks.Report:
+        return step_checks.report(self.info, self.open_env.source.info_keys, self._where)
 
     def get_attr(self, name: str) -> Any:
         return attributes.read(self.env, name)

@@ -17,9 +17,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from lit_drl.training.graph import Extras, Loss, UpdateGraph, compile_apart
-from lit_drl.training.intruders import Hooks, overridden_hooks
-from lit_drl.training.optimizers import scales_gradients
+from lit_drl.training.optimization.graph import Extras, Loss, UpdateGraph, compile_apart
+from lit_drl.training.optimization.optimizers import scales_gradients
+from lit_drl.training.optimization.user_hooks import Hooks, overridden_hooks
 
 Result = TypeVar("Result")
 Outcome = tuple[Tensor, Extras]

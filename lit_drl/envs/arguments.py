@@ -5,8 +5,8 @@ from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_warn
 
+from lit_drl.envs.checks.faults import other_spaces
 from lit_drl.envs.factory import describe
-from lit_drl.envs.faults import other_spaces
 from lit_drl.envs.source import Env, EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.description import Spaces

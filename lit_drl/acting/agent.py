@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lit_drl.acting import tensors
+from lit_drl.acting.recurrent_state import Player, with_reward
 from lit_drl.data.rollouts import RolloutLoader
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.networks.modes import evaluation_mode
 from lit_drl.networks.structure import frozen_copy
 from lit_drl.spaces.description import MASK_KEY, Spaces
-from lit_drl.training import tensors
-from lit_drl.training.recall import Player, with_reward
 
 
 class Agent(L.LightningModule, ABC):

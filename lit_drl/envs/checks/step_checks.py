@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lit_drl.envs.faults import OLD_RESET, OLD_STEP
+from lit_drl.envs.checks.faults import OLD_RESET, OLD_STEP
 from lit_drl.errors import TrainingError
 from lit_drl.spaces.observations import brief
 

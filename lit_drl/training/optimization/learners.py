@@ -9,11 +9,11 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
 from lit_drl.errors import ConfigError
-from lit_drl.training import groups, rates
-from lit_drl.training.compiler import Compiler
-from lit_drl.training.learner import Fit, Learner
 from lit_drl.training.module import Algorithm
-from lit_drl.training.optimizers import scales_gradients
+from lit_drl.training.optimization import groups, rates
+from lit_drl.training.optimization.compiler import Compiler
+from lit_drl.training.optimization.learner import Fit, Learner
+from lit_drl.training.optimization.optimizers import scales_gradients
 
 
 class Optimization:

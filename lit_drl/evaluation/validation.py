@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lit_drl.training.acting import Agent
-from lit_drl.training.evaluation import envs_for, play_episodes
-from lit_drl.training.evaluation_envs import EvaluationEnvs
-from lit_drl.training.metrics import info_means
-from lit_drl.training.ranks import Ranks
+from lit_drl.acting.agent import Agent
+from lit_drl.evaluation.envs import EvaluationEnvs
+from lit_drl.evaluation.episodes import envs_for, play_episodes
+from lit_drl.evaluation.info import info_means
+from lit_drl.ranks import Ranks
 
 EPISODES_WHEN_OFF = 10  # validate() or test() was called by name, though a fit would play none
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 
-from lit_drl.envs.faults import warn
+from lit_drl.envs.checks.faults import warn
 from lit_drl.errors import ConfigError
 
 DECLARE_THE_MODE = (

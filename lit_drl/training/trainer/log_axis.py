@@ -10,7 +10,7 @@ import lightning as L
 from lightning.pytorch.loops import _TrainingEpochLoop
 from lightning.pytorch.trainer.connectors.logger_connector import _LoggerConnector
 
-from lit_drl.training.acting import Agent
+from lit_drl.acting.agent import Agent
 
 
 def log_against_timesteps(trainer: L.Trainer) -> None:

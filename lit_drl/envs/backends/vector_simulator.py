@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
-from lit_drl.envs import answers, attributes, vector_answers
-from lit_drl.envs.autoreset import DECLARE_THE_MODE, FinalsWatch, mode_of
-from lit_drl.envs.faults import failure
+from lit_drl.envs import attributes
+from lit_drl.envs.backends import vector_steps
+from lit_drl.envs.backends.vector_steps import VectorMasks
+from lit_drl.envs.checks import step_checks
+from lit_drl.envs.checks.autoreset import DECLARE_THE_MODE, FinalsWatch, mode_of
+from lit_drl.envs.checks.faults import failure
 from lit_drl.envs.global_random import seed_this_process
 from lit_drl.envs.layers import has_python_envs, inner_envs_have
-from lit_drl.envs.lease import Lease
+from lit_drl.envs.open_env import OpenEnv
 from lit_drl.envs.simulator import Simulator, Step, with_rows
-from lit_drl.envs.vector_answers import VectorMasks
 from lit_drl.errors import TrainingError
 
 
@@ -25,11 +27,11 @@ class VectorSimulator(Simulator):
     no wrapper is in the way, they get that, and so can be restored.
     """
 
-    def _reports(self, which: np.ndarray) -> list[answers.Report]:
+    def _reports(self, which: np.ndarray) -> list[step_checks.Report]:
         keys, reports = self.source.info_keys, []
         for env in which.nonzero()[0].tolist():
-            info = vector_answers.info_of_step(self._info, (answers.SUCCESS, *keys), env)
-            reports.append(answers.report(info, keys, f" in env {env}"))
+            info = vector_steps.info_of_step(self._info, (step_checks.SUCCESS, *keys), env)
+            reports.append(step_checks.report(info, keys, f" in env {env}"))
         return reports
 
     def get_attr(self, name: str) -> list[Any]:
@@ -49,13 +51,13 @@ class VectorSimulator(Simulator):
             attributes.write(self.envs, name, value)
 
     def _make_envs(self) -> None:
-        self._lease = lease = Lease(self.source, self._build_seed)
-        self.envs = envs = lease.env
+        self._open_env = open_env = OpenEnv(self.source, self._build_seed)
+        self.envs = envs = open_env.env
         try:
-            lease.require(self.spaces)
+            open_env.require(self.spaces)
             mode = mode_of(envs, self.source.name)
         except BaseException:
-            lease.close()
+            open_env.close()
             raise
         is_bare = has_python_envs(envs) and envs is envs.unwrapped
         self._own_mode = mode
@@ -64,7 +66,7 @@ class VectorSimulator(Simulator):
         self.is_restorable = is_bare and mode != AutoresetMode.SAME_STEP
         self._mode = AutoresetMode.DISABLED if self.is_restorable else mode
         self.has_idle_steps = self._mode == AutoresetMode.NEXT_STEP
-        self._reader = lease.reader(self.spaces.observation)
+        self._reader = open_env.reader(self.spaces.observation)
         self._masks = VectorMasks(envs, self.spaces)
         self._idle = np.zeros(self.num_envs, dtype=bool)
         self._info: Mapping[str, Any] = {}
@@ -79,7 +81,7 @@ class VectorSimulator(Simulator):
     def _close_envs(self) -> None:
         if isinstance(self.envs, SyncVectorEnv):
             self.envs.autoreset_mode = self._own_mode
-        self._lease.close()
+        self._open_env.close()
         self._reader.check_bounds()
 
     def _reset(self, which: np.ndarray) -> None:
@@ -90,9 +92,9 @@ class VectorSimulator(Simulator):
         elif is_whole:
             arguments["seed"] = int(self._seeds[0])
         if is_whole:
-            self._lease.streams.seed(int(self._seeds[0]))
+            self._open_env.streams.seed(int(self._seeds[0]))
         answer = self._run("reset", lambda given: self.envs.reset(**given), arguments)
-        raw, info = answers.of_reset(answer, "")
+        raw, info = step_checks.of_reset(answer, "")
         observation = self._reader.batch(raw, self.num_envs)
         mask = self._masks.read(raw, info, np.zeros_like(which))
         if not is_whole:
@@ -103,12 +105,12 @@ class VectorSimulator(Simulator):
         self._idle = self._idle & ~which
 
     def _step(self, action: np.ndarray) -> Step:
-        answer = answers.of_step(self._run("step", self.envs.step, action), "")
+        answer = step_checks.of_step(self._run("step", self.envs.step, action), "")
         raw, count = answer[0], self.num_envs
-        score = answers.numbers("The reward", answer[1], count)
-        terminated = answers.flags("terminated", answer[2], count)
-        done = terminated | answers.flags("truncated", answer[3], count)
-        self._info = answers.info(answer[4], "")
+        score = step_checks.numbers("The reward", answer[1], count)
+        terminated = step_checks.flags("terminated", answer[2], count)
+        done = terminated | step_checks.flags("truncated", answer[3], count)
+        self._info = step_checks.info(answer[4], "")
         before, self.observation = self.observation, self._reader.batch(raw, count)
         is_same_step = self._mode == AutoresetMode.SAME_STEP
         is_over = terminated & (not is_same_step)
@@ -129,7 +131,7 @@ class VectorSimulator(Simulator):
 
     def _run(self, method: str, function: Any, argument: Any) -> Any:
         try:
-            return self._lease.streams.run(function, argument)
+            return self._open_env.streams.run(function, argument)
         except Exception as error:
             raise failure(method, error, "") from error
 
@@ -153,7 +155,7 @@ class VectorSimulator(Simulator):
                 'An episode ended without info["final_obs"], which same-step mode promises. Give '
                 f"each ended env's last observation there. Or: {DECLARE_THE_MODE}"
             )
-        own = [vector_answers.row(finals, env) for env in ended]
+        own = [vector_steps.row(finals, env) for env in ended]
         step.next_observation = with_rows(
             self.observation, step.done, self._reader.each(own, ended)
         )

@@ -11,7 +11,7 @@ from lit_drl.tracking.run_folder import file_name
 
 
 @dataclass(frozen=True)
-class Places:
+class RunLocations:
     runs: Path  # which may be remote
     local: Path  # for the report, the logs and the lock
     uri: str
@@ -30,7 +30,7 @@ class Places:
         cluster: str | None = None,
         cpus_per_run: float | None = None,
         gpus_per_run: float | None = None,
-    ) -> "Places":
+    ) -> "RunLocations":
         usual, uri = Path("runs", file_name(name)), store.resolve_uri(tracking_uri)
         runs = usual if out is None else as_path(out)
         checks.only_with(

@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium.vector import SyncVectorEnv
 
 from lit_drl.envs import attributes
+from lit_drl.envs.backends.checked_env import LATE_MASK, MASK_METHOD, encoded_mask
 from lit_drl.envs.layers import holder_of, inner_envs_have
-from lit_drl.envs.member import LATE_MASK, MASK_METHOD, encoded_mask
 from lit_drl.errors import TrainingError
 from lit_drl.spaces.description import MASK_KEY, Spaces
 

@@ -5,11 +5,11 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, VectorEnv
 
-from lit_drl.envs.faults import other_spaces
+from lit_drl.envs.checks.faults import other_spaces
+from lit_drl.envs.checks.reader import ObservationReader
 from lit_drl.envs.global_random import GlobalStreams
 from lit_drl.envs.instances import Claim
 from lit_drl.envs.layers import normalizer_faults, shows_what_gymnasium_wrote
-from lit_drl.envs.reader import ObservationReader
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.actions import ActionLayout
@@ -17,7 +17,7 @@ from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import ObservationLayout
 
 
-class Lease:
+class OpenEnv:
     """An env that is fit to use, that nobody else is using, and its global random streams."""
 
     def __init__(self, source: EnvSource, seed: int, **extra_kwargs: Any) -> None:

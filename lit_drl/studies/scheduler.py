@@ -14,13 +14,13 @@ from lit_drl.config.recipes import merged
 from lit_drl.errors import ConfigError
 from lit_drl.studies import cluster
 from lit_drl.studies.definition import Variant
-from lit_drl.studies.places import Places
 from lit_drl.studies.pool import LocalWorker, Worker
 from lit_drl.studies.records import Records
+from lit_drl.studies.run_locations import RunLocations
 from lit_drl.tracking import store
 from lit_drl.tracking.run_folder import file_name
 from lit_drl.tracking.signals import StopRequest
-from lit_drl.training.progress import text_bar
+from lit_drl.training.trainer.progress import text_bar
 
 Task = TypeVar("Task")
 
@@ -37,8 +37,8 @@ class Job:
     share: float | None = None  # of the budget, to pause at
 
 
-class Crew:
-    def __init__(self, places: Places, records: Records, workers: list[Worker]) -> None:
+class Scheduler:
+    def __init__(self, places: RunLocations, records: Records, workers: list[Worker]) -> None:
         self.places, self.records, self._workers = places, records, workers
         self._stop, self._lock = StopRequest(self._stop_workers), threading.Lock()
         self._is_stopping, self._busy = False, 1
@@ -129,7 +129,9 @@ class Crew:
 
 
 @contextmanager
-def crew_for(places: Places, records: Records, variants: list[Variant]) -> Iterator[Crew]:
+def scheduler_for(
+    places: RunLocations, records: Records, variants: list[Variant]
+) -> Iterator[Scheduler]:
     """A cluster is first asked whether it can build these `variants`."""
     with ExitStack() as stack:
         stack.enter_context(_locked(places.local))
@@ -138,7 +140,7 @@ def crew_for(places: Places, records: Records, variants: list[Variant]) -> Itera
             workers: list[Worker] = [stack.enter_context(closing(LocalWorker(x))) for x in logs]
         else:
             workers = stack.enter_context(cluster.workers(places, records, variants))
-        yield Crew(places, records, workers)
+        yield Scheduler(places, records, workers)
 
 
 def _locked(folder: Path) -> Any:

@@ -13,14 +13,14 @@ import torch
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.utilities import rank_zero_warn
 
+from lit_drl.acting.agent import Agent
 from lit_drl.checkpoints.strategy import CheckpointFiles
 from lit_drl.errors import ConfigError
-from lit_drl.training import threads
-from lit_drl.training.acting import Agent
-from lit_drl.training.log_axis import log_against_timesteps
-from lit_drl.training.progress import TimestepProgressBar, stock_bar
-from lit_drl.training.refusals import refuse_callbacks
-from lit_drl.training.requeue import Requeue
+from lit_drl.training.trainer import threads
+from lit_drl.training.trainer.log_axis import log_against_timesteps
+from lit_drl.training.trainer.progress import TimestepProgressBar, stock_bar
+from lit_drl.training.trainer.refusals import refuse_callbacks
+from lit_drl.training.trainer.requeue import Requeue
 
 
 def adapt(trainer: Any) -> None:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from lit_drl.envs.answers import Report
 from lit_drl.envs.attributes import one_each
-from lit_drl.envs.in_process import InProcessEnvs
+from lit_drl.envs.backends.in_process import InProcessEnvs
+from lit_drl.envs.backends.workers import WorkerEnvs
+from lit_drl.envs.checks.step_checks import Report
 from lit_drl.envs.simulator import Simulator, Step
-from lit_drl.envs.workers import WorkerEnvs
 
 
 class GymnasiumSimulator(Simulator):

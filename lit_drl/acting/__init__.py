@@ -1,0 +1,1 @@
+"""Choosing actions: `act`, the player, exploration, and the tensors of an export."""

@@ -1,0 +1,1 @@
+"""The simulators for each kind of env."""

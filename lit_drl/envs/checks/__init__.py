@@ -1,0 +1,1 @@
+"""What an env may return, and the faults that we name."""

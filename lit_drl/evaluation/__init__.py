@@ -1,0 +1,1 @@
+"""Playing whole episodes, for validation and for `evaluate`."""

@@ -1,0 +1,1 @@
+"""Learners, optimisers, learning rates, target networks and the compiled update."""

@@ -1,0 +1,1 @@
+"""What adapts Lightning's Trainer to a module that counts timesteps."""
