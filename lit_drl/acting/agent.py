@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lit_drl.acting import tensors
+from lit_drl.acting import onnx_export, tensors
 from lit_drl.acting.recurrent_state import Player, with_reward
 from lit_drl.data.rollouts import RolloutLoader
 from lit_drl.envs.source import EnvSource
@@ -116,20 +116,7 @@ class Agent(L.LightningModule, ABC):
 
     def to_onnx(self, file_path: Any = None, input_sample: Any = None, **kwargs: Any) -> Any:
         """Lightning's, but with no `input_sample` it makes one, and frees the batch size."""
-        if input_sample is None and self.example_input_array is None:
-            signature = tensors.Signature(self.spaces, self.memory_width, self.takes_reward)
-            examples = signature.examples()
-            inputs = list(examples.values())
-            input_sample = signature.arguments(inputs)
-            kwargs = {"input_names": list(examples), "output_names": signature.outputs} | kwargs
-            if kwargs.get("dynamo", True) and "dynamic_axes" not in kwargs:
-                free = signature.arguments(inputs, lambda _: {0: "batch"})
-                kwargs.setdefault("dynamic_shapes", free)
-        arguments = input_sample if isinstance(input_sample, tuple) else (input_sample,)
-        if len(arguments) == 1 and isinstance(arguments[0], dict):
-            input_sample = (*arguments, {})  # torch takes a last dict for keyword arguments
-        with (model := self.on_cpu()).evaluating():
-            return L.LightningModule.to_onnx(model, file_path, input_sample, **kwargs)
+        return onnx_export.to_onnx(self, file_path, input_sample, **kwargs)
 
     def on_cpu(self) -> Self:
         """Itself, or a copy to export: a graph has no device, and not every one can be traced."""
