@@ -17,7 +17,7 @@ EXPORT_FEE = 4.0  # cents a kWh
 Observation = dict[str, np.ndarray]
 
 
-class Battery(gym.Env[Observation, Any]):
+class Battery(gym.Env):
     """One day in 96 steps. The reward is minus the household's bill, in cents.
 
     The actions are to discharge, rest or charge. If `continuous`, the action is the charging power

@@ -19,7 +19,7 @@ DELAY, DROP = 30, 100  # of a job that waits for a step, and of one that is drop
 Observation = dict[str, np.ndarray]
 
 
-class Queue(gym.Env[Observation, Any]):
+class Queue(gym.Env):
     """100 steps of a minute. The reward is minus the cost, in millionths of a dollar.
 
     The action is the number of servers, from 0 to 8. If `continuous`, it is the capacity to rent,

@@ -16,7 +16,7 @@ ENERGY_PRICE = 0.15 / 3.6e6  # dollars a joule
 SPOILAGE = 2e-5  # dollars a second, for each kelvin off the setpoint
 
 
-class Thermostat(gym.Env[np.ndarray, Any]):
+class Thermostat(gym.Env):
     """One hour in 120 steps. The reward is minus the cost of energy and spoilage, in dollars.
 
     The observation is the temperature of the chamber, the heater and the room, in kelvin. The
