@@ -100,6 +100,10 @@ class Simulator(ABC):
         """For the marked envs: `is_success` and the `info_keys`, as of the latest step."""
         return [{} for _ in range(np.count_nonzero(which))]
 
+    def raw_observations(self) -> list[Any]:
+        """`observation` as each env gave it."""
+        return list(self.observation.copy())
+
     def get_attr(self, name: str) -> list[Any]:
         raise self._out_of_reach()
 
@@ -148,10 +152,11 @@ class Simulator(ABC):
         finally:
             self._rng, self.finished = own
 
-    def restart(self, seed: list[int] | None = None) -> None:
-        """Abandon the episodes in progress. A seed decides all that follow."""
+    def restart(self, seed: list[int] | None = None, skip: int = 0) -> None:
+        """Abandon the episodes in progress. A seed decides all that follow; `skip` some of them."""
         if seed is not None:
             self._rng = np.random.default_rng(seed)
+            self._rng.integers(2**31 - 1, size=skip)
         self.scores[:], self.lengths[:] = 0, 0
         try:
             self._reseed(np.ones(self.num_envs, dtype=bool))

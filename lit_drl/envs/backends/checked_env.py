@@ -69,6 +69,7 @@ class CheckedEnv:
         except Exception as error:
             raise failure("reset", error, self._where) from error
         observation, self.info = step_checks.of_reset(answer, self._where)
+        self._observation = observation
         self._read_mask(observation, terminated=False)
         return observation
 
@@ -80,6 +81,7 @@ class CheckedEnv:
         if type(answer) is not tuple or len(answer) != 5:
             answer = step_checks.of_step(answer, self._where)
         observation, reward, terminated, truncated, info = answer
+        self._observation = observation
         if type(reward) not in _NUMBERS:
             reward = step_checks.number("The reward", reward, self._where)
         if type(terminated) not in _FLAGS:
@@ -108,6 +110,9 @@ class CheckedEnv:
             observation, *_ = self.step(action)
         set_attributes(len(actions))
         return observation
+
+    def raw_observation(self) -> Any:
+        return self._observation
 
     def report(self) -> step_checks.Report:
         return step_checks.report(self.info, self.open_env.source.info_keys, self._where)

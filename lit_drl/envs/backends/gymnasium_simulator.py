@@ -19,6 +19,9 @@ class GymnasiumSimulator(Simulator):
     def _reports(self, which: np.ndarray) -> list[Report]:
         return self.envs.reports(which)
 
+    def raw_observations(self) -> list[Any]:
+        return self.envs.each("raw_observation", [()] * self.num_envs)
+
     def get_attr(self, name: str) -> list[Any]:
         return self.envs.each("get_attr", [(name,)] * self.num_envs)
 

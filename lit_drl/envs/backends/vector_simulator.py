@@ -34,6 +34,9 @@ class VectorSimulator(Simulator):
             reports.append(step_checks.report(info, keys, f" in env {env}"))
         return reports
 
+    def raw_observations(self) -> list[Any]:
+        return [vector_steps.row(self._raw, env) for env in range(self.num_envs)]
+
     def get_attr(self, name: str) -> list[Any]:
         if inner_envs_have(self.envs, name):
             return list(self.envs.unwrapped.call("get_wrapper_attr", name))
@@ -95,6 +98,7 @@ class VectorSimulator(Simulator):
             self._open_env.streams.seed(int(self._seeds[0]))
         answer = self._run("reset", lambda given: self.envs.reset(**given), arguments)
         raw, info = step_checks.of_reset(answer, "")
+        self._raw = raw
         observation = self._reader.batch(raw, self.num_envs)
         mask = self._masks.read(raw, info, np.zeros_like(which))
         if not is_whole:
@@ -107,6 +111,7 @@ class VectorSimulator(Simulator):
     def _step(self, action: np.ndarray) -> Step:
         answer = step_checks.of_step(self._run("step", self.envs.step, action), "")
         raw, count = answer[0], self.num_envs
+        self._raw = raw
         score = step_checks.numbers("The reward", answer[1], count)
         terminated = step_checks.flags("terminated", answer[2], count)
         done = terminated | step_checks.flags("truncated", answer[3], count)
