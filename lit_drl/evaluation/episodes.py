@@ -1,22 +1,27 @@
 """Playing whole episodes, apart from training."""
 
 import math
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from statistics import fmean, pstdev
+from typing import Any
 
 import numpy as np
-import torch
 
 from lit_drl import checks
 from lit_drl.acting.agent import Agent
-from lit_drl.acting.recurrent_state import RecurrentState
 from lit_drl.envs.arguments import require_spaces
+from lit_drl.envs.backends.gymnasium_simulator import GymnasiumSimulator
 from lit_drl.envs.checks.step_checks import SUCCESS
+from lit_drl.envs.factory import describe, open_simulator
 from lit_drl.envs.simulator import Episode, Simulator
 from lit_drl.envs.source import Env, EnvSource
+from lit_drl.errors import ConfigError
 from lit_drl.evaluation.envs import EvaluationEnvs
 from lit_drl.evaluation.info import info_values
+from lit_drl.evaluation.policies import Chooser, PlainPolicy, module_chooser, plain_chooser
 
 STEPS_WITHOUT_A_TIME_LIMIT = 10_000
 MOST_ENVS = 10
@@ -24,7 +29,7 @@ MOST_ENVS = 10
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Raw, whole-game scores.
+    """The scores of whole episodes, in the env's own units.
 
     Attributes:
         returns: Of each episode.
@@ -48,43 +53,63 @@ class Evaluation:
 
 
 def evaluate(
-    model: Agent,
+    policy: Agent | PlainPolicy | None = None,
     episodes: int = 10,
     seed: int = 0,
     *,
     deterministic: bool = True,
     max_steps: int | None = None,
     env: Env | None = None,
+    info_keys: Any = None,
+    model: Agent | None = None,
 ) -> Evaluation:
-    """Play whole episodes in new envs.
+    """Play whole episodes in new envs. With the same seed, every policy gets the same episodes.
 
     Args:
-        model: Any algorithm, trained or loaded.
+        policy: Any algorithm, trained or loaded. Or a function from one observation, as the env
+            gives it, to an action. Or "random", which obeys action masks.
         episodes: How many to play.
         seed: Decides the episodes, and the actions if they are not deterministic.
-        deterministic: Take the greedy action, or explore as in training.
-        max_steps: Cuts off an episode. Default: the model's `eval_max_steps`, or the env's time
+        deterministic: A module takes its greedy action, or else explores as in training.
+        max_steps: Cuts off an episode. Default: the module's `eval_max_steps`, or the env's time
             limit, or 10,000.
-        env: Play in this env, just as given, instead of the one that the model validates in.
+        env: Play in this env, just as given, instead of the one that the module validates in.
+            A function or "random" needs it.
+        info_keys: What to report of the env's `info`. Default: the module's.
+        model: Another name for `policy`.
     """
-    checks.count("episodes", episodes)
-    checks.count("seed", seed, 0)
-    cap = model.eval_max_steps if max_steps is None else checks.count("max_steps", max_steps)
-    source = model.eval_source
+    if policy is not None and model is not None:
+        raise ConfigError("model is another name for policy. Give only one of them.")
+    player: Any = model if policy is None else policy
+    count, seed = checks.count("episodes", episodes), checks.count("seed", seed, 0)
+    cap = None if max_steps is None else checks.count("max_steps", max_steps)
+    if not isinstance(player, Agent):
+        if env is None:
+            raise ConfigError(
+                'A function or "random" needs an env, as in env="CartPole-v1". To evaluate a '
+                "checkpoint, pass lit_drl.load(path)."
+            )
+        source = EnvSource(env, info_keys=checks.default(info_keys, ()), alone=True)
+        return evaluate_plain(player, source, count, seed, cap)
+    source = player.eval_source
+    if info_keys is not None:
+        source = replace(source, info_keys=info_keys)
     if env is not None:
         source = EnvSource(env, info_keys=source.info_keys, alone=True)
-        require_spaces(source, model.spaces)
+        require_spaces(source, player.spaces)
     rng = None if deterministic else np.random.default_rng([seed, 1])
-    with closing(envs_for(model, source, int(episodes), [int(seed)])) as envs:
-        played = play_episodes(model, envs, int(episodes), [int(seed)], cap, rng)
-    info = info_values(played)
-    successes = info.pop(SUCCESS, None)
-    return Evaluation(
-        [episode.score for episode in played],
-        [episode.length for episode in played],
-        None if successes is None else sum(successes) / len(played),
-        info,
-    )
+    with closing(envs_for(player, source, count, [seed])) as envs:
+        played = play_episodes(player, envs, count, [seed], cap or player.eval_max_steps, rng)
+    return _summary(played)
+
+
+def evaluate_plain(
+    policy: PlainPolicy, source: EnvSource, episodes: int, seed: int, max_steps: int | None
+) -> Evaluation:
+    """In one env, so that a function with a state of its own sees one episode at a time."""
+    choose = plain_chooser(policy, np.random.default_rng([seed, 1]))
+    with open_simulator(source, describe(source, looks_for_codes=False), 1, [seed]) as simulator:
+        return _summary(_play(lambda: choose, simulator, episodes, [seed], max_steps))
 
 
 def envs_for(model: Agent, source: EnvSource, episodes: int, seed: list[int]) -> EvaluationEnvs:
@@ -100,36 +125,37 @@ def play_episodes(
     max_steps: int | None,
     rng: np.random.Generator | None = None,
 ) -> list[Episode]:
-    """In rounds of one episode an env: taking whichever end first would favour short ones."""
-    played: list[Episode] = []
+    """Greedily, or exploring with `rng`. The episodes depend on `seed` alone."""
     with envs.started(seed, model.open_loader()) as simulator, model.evaluating():
-        limit = max_steps or simulator.time_limit or STEPS_WITHOUT_A_TIME_LIMIT
-        while len(played) < episodes:
-            # A lone env, which may be a robot, has just been reset unless it was cut off.
-            if played and (simulator.num_envs > 1 or simulator.lengths.any()):
-                simulator.restart()
-            played += _play_round(model, simulator, episodes - len(played), limit, rng)
+        return _play(partial(module_chooser, model, rng), simulator, episodes, seed, max_steps)
+
+
+def _play(
+    new_chooser: Callable[[], Chooser],
+    simulator: Simulator,
+    episodes: int,
+    seed: list[int],
+    max_steps: int | None,
+) -> list[Episode]:
+    """In rounds of one episode for each env: taking the first to end would favour short ones."""
+    played: list[Episode] = []
+    limit = max_steps or simulator.time_limit or STEPS_WITHOUT_A_TIME_LIMIT
+    # A single env, which may be a robot, is not reset twice: it has its next episode's seed.
+    seeds_itself = isinstance(simulator, GymnasiumSimulator) and simulator.num_envs == 1
+    while len(played) < episodes:
+        if played and (not seeds_itself or simulator.lengths.any()):
+            simulator.restart(seed, skip=len(played))
+        played += _play_round(new_chooser(), simulator, episodes - len(played), limit)
     return played
 
 
-def _play_round(
-    model: Agent, simulator: Simulator, wanted: int, limit: int, rng: np.random.Generator | None
-) -> list[Episode]:
+def _play_round(choose: Chooser, simulator: Simulator, wanted: int, limit: int) -> list[Episode]:
     """Every env starts an episode here, and what it plays after that one does not count."""
     playing = np.arange(simulator.num_envs) < wanted
     episodes: dict[int, Episode] = {}
-    recall = RecurrentState()
     for _ in range(limit):
-        observation = torch.from_numpy(simulator.observation).to(model.device)
-        allowed = simulator.action_mask
-        mask = None if allowed is None else torch.from_numpy(allowed).to(model.device)
         simulator.finished = []
-        if model.memory_width:
-            memory = recall.before_step(model, simulator)
-            action, recall.latest = model.choose_from_memory(observation, mask, rng, memory)
-        else:
-            action = model.choose_action(observation, mask, rng)
-        step = simulator.step(action.numpy(force=True))
+        step = simulator.step(choose(simulator))
         ended = zip(step.restarted.nonzero()[0].tolist(), simulator.finished, strict=True)
         episodes |= {env: episode for env, episode in ended if playing[env]}
         playing &= ~step.restarted
@@ -138,3 +164,14 @@ def _play_round(
     else:
         episodes |= simulator.episodes_so_far(playing)
     return [episodes[env] for env in sorted(episodes)]
+
+
+def _summary(played: list[Episode]) -> Evaluation:
+    info = info_values(played)
+    successes = info.pop(SUCCESS, None)
+    return Evaluation(
+        [episode.score for episode in played],
+        [episode.length for episode in played],
+        None if successes is None else sum(successes) / len(played),
+        info,
+    )

@@ -1,0 +1,70 @@
+"""A module, a plain function or "random", as what chooses the actions of a simulator's envs."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lit_drl.acting.agent import Agent
+from lit_drl.acting.recurrent_state import RecurrentState
+from lit_drl.envs.simulator import Simulator
+from lit_drl.errors import ConfigError
+from lit_drl.spaces.actions import ActionLayout
+from lit_drl.spaces.observations import brief
+
+PlainPolicy = Callable[[Any], Any] | Literal["random"]
+Chooser = Callable[[Simulator], np.ndarray]  # gives what `Simulator.step` takes
+
+
+def module_chooser(model: Agent, rng: np.random.Generator | None) -> Chooser:
+    """It holds the recurrent state, so make a new one whenever the envs are restarted."""
+    recurrent_state = RecurrentState()
+
+    def choose(simulator: Simulator) -> np.ndarray:
+        observation = torch.from_numpy(simulator.observation).to(model.device)
+        allowed = simulator.action_mask
+        mask = None if allowed is None else torch.from_numpy(allowed).to(model.device)
+        if not model.memory_width:
+            return model.choose_action(observation, mask, rng).numpy(force=True)
+        memory = recurrent_state.before_step(model, simulator)
+        action, recurrent_state.latest = model.choose_from_memory(observation, mask, rng, memory)
+        return action.numpy(force=True)
+
+    return choose
+
+
+def plain_chooser(policy: PlainPolicy, rng: np.random.Generator) -> Chooser:
+    if isinstance(policy, str) and policy == "random":
+        return lambda envs: envs.spaces.action.sample(envs.num_envs, envs.action_mask, rng)
+    if not callable(policy) or isinstance(policy, type):
+        raise ConfigError(
+            "The policy must be a module, a function from an observation to an action, or "
+            f'"random", not {policy!r}. For a checkpoint, pass lit_drl.load(path).'
+        )
+    return lambda envs: np.stack(
+        [_encoded(policy(each), envs.spaces.action) for each in envs.raw_observations()]
+    )
+
+
+def _encoded(action: Any, layout: ActionLayout) -> np.ndarray:
+    """One action in the env's units, as `layout.decode` takes it. That clips a continuous one."""
+    try:
+        values = np.array(action.tolist() if isinstance(action, Tensor) else action, float).ravel()
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    is_valid = len(values) == len(layout.low) and np.isfinite(values).all()
+    if is_valid and layout.kind == "continuous":
+        centre, radius = layout.centre_and_radius
+        return (values - centre) / np.where(radius, radius, 1)
+    if is_valid and (values == values.round().clip(layout.low, layout.high)).all():
+        indices = (values - layout.low).astype(np.int64)
+        return indices[0] if layout.kind == "discrete" else indices
+    if layout.kind == "discrete":
+        expected = f"a whole number from {layout.low[0]} to {layout.high[0]}"
+    else:
+        numbers = "finite numbers" if layout.kind == "continuous" else "whole numbers"
+        expected = f"{numbers} of shape {layout.shape}, from {brief(layout.low)} to "
+        expected += brief(layout.high)
+    raise ConfigError(f"The policy returned {brief(action)}, but the env takes {expected}.")
