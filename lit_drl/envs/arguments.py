@@ -16,18 +16,18 @@ def for_training(source: EnvSource, num_envs: int) -> tuple[EnvSource, int]:
     """An instance is used alone where one env is wanted, or where a copy would differ."""
     if not source.is_instance or source.vector_size:
         return source, num_envs
+    if num_envs == 1 and not source.subprocesses:  # not even a trial copy is made
+        return replace(source, alone=True), 1
     if reason := source.why_not_to_copy:
         remedy = "For several envs, pass an id, or a callable that makes one."
         if source.subprocesses:
             raise ConfigError(f"{source.name} cannot be copied to a worker: {reason}. {remedy}")
-        if num_envs > 1:
-            rank_zero_warn(
-                f"{source.name} is used alone, with num_envs=1 and not {num_envs}, because it "
-                f"cannot be copied faithfully: {reason}. {remedy}"
-            )
-    elif num_envs > 1 or source.subprocesses:
-        return source, num_envs
-    return replace(source, alone=True), 1
+        rank_zero_warn(
+            f"{source.name} is used alone, with num_envs=1 and not {num_envs}, because it "
+            f"cannot be copied faithfully: {reason}. {remedy}"
+        )
+        return replace(source, alone=True), 1
+    return source, num_envs
 
 
 def size_of_vector(source: EnvSource, num_envs: int, was_chosen: bool) -> int:

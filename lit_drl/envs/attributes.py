@@ -10,6 +10,10 @@ from lit_drl.envs.checks.faults import warn
 from lit_drl.envs.layers import holder_of, layers
 from lit_drl.errors import ConfigError, did_you_mean
 
+EnvChanges = list[tuple[int, str, Any]]
+"""What was set on one env: after how many steps of its episode, the name and the value."""
+BEFORE_RESET = -1
+
 
 def read(env: Any, name: str) -> Any:
     return getattr(_holder(env, name), name)
@@ -17,6 +21,12 @@ def read(env: Any, name: str) -> Any:
 
 def write(env: Any, name: str, value: Any) -> None:
     setattr(_holder(env, name), name, value)
+
+
+def apply_changes(env: Any, changes: EnvChanges, after_steps: int) -> None:
+    for steps, name, value in changes:
+        if steps == after_steps:
+            write(env, name, value)
 
 
 def one_each(value: Any, num_envs: int) -> list[Any]:
@@ -46,7 +56,7 @@ def _holder(env: Any, name: str) -> Any:
 class Setting(NamedTuple):
     name: str
     value: Any
-    steps: np.ndarray  # that each env had taken in its episode, or -1 if that began later
+    steps: np.ndarray  # that each env had taken in its episode, or BEFORE_RESET
 
 
 class Settings:
@@ -68,7 +78,7 @@ class Settings:
 
     def start_episodes(self, which: np.ndarray) -> None:
         for setting in self._settings:
-            setting.steps[which] = -1
+            setting.steps[which] = BEFORE_RESET
 
     def state_dict(self) -> list[Any]:
         state = []

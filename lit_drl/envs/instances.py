@@ -4,7 +4,7 @@ import copy
 import random
 from collections.abc import Iterator
 from contextlib import suppress
-from types import CellType, FunctionType
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -17,6 +17,8 @@ from lit_drl.envs.layers import layers
 from lit_drl.errors import ConfigError
 
 _USERS: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_REBUILT = "a copy is rebuilt from the constructor's arguments, and loses any changes since"
+_NEVER_COPIED = (type(None), int, float, str, bytes, type, FunctionType, ModuleType)
 
 
 class SharedEnvError(ConfigError):
@@ -51,16 +53,19 @@ def why_not_to_copy(env: Any) -> str | None:
         return "it draws in a window"
     if isinstance(env.unwrapped, AsyncVectorEnv):
         return "its envs are in other processes"
-    rebuilt = "a copy is rebuilt from the constructor's arguments, and loses any changes since"
-    if any(isinstance(core, EzPickle) for core in _cores(env)):
-        return rebuilt
+    # These come before the trial copy, which may do harm just by being made or deleted.
+    for part in (*_cores(env), *_parts_to_copy(env)):
+        if isinstance(part, EzPickle):
+            return _REBUILT
+        if method := _method_that_releases(part):
+            return f"{type(part).__name__}.{method} of a copy may release what the original holds"
     copies: dict[int, Any] = {}
     try:
         duplicate = copy.deepcopy(env, copies)
     except Exception as error:
         return f"copying it raised {type(error).__name__}: {error}"
-    if any(isinstance(value, EzPickle) for value in copies.values()):
-        return rebuilt
+    if any(isinstance(value, EzPickle) for value in copies.values()):  # under a __deepcopy__
+        return _REBUILT
     for original, layer in zip(layers(env), layers(duplicate), strict=False):
         if layer is original:
             return "it is its own copy"
@@ -94,6 +99,42 @@ def _new_seed() -> int:
 def _cores(env: Any) -> list[Any]:
     core = env.unwrapped
     return [inner.unwrapped for inner in core.envs] if isinstance(core, SyncVectorEnv) else [core]
+
+
+def _parts_to_copy(env: Any) -> Iterator[Any]:
+    """The objects that `deepcopy` would duplicate, found without duplicating any."""
+    seen, pending = {}, [env]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, _NEVER_COPIED) or id(part) in seen:
+            continue
+        seen[id(part)] = part  # kept alive, so that no other object takes its id
+        if type(part) is dict:
+            pending += [*part, *part.values()]
+        elif type(part) in (list, tuple):
+            pending += part
+        elif not hasattr(type(part), "__deepcopy__"):
+            yield part
+            with suppress(Exception):  # the trial copy will name it
+                recipe = part.__reduce_ex__(4)[1:]
+                pending += [list(each) if isinstance(each, Iterator) else each for each in recipe]
+
+
+def _method_that_releases(part: Any) -> str | None:
+    """A copy of a handle, such as PyBullet's client id, is the same handle."""
+    kind = type(part)
+    if _has_own_copying(part) or kind.__module__.startswith("gymnasium."):
+        return None
+    if isinstance(getattr(kind, "__del__", None), FunctionType):
+        return "__del__"
+    close = getattr(kind, "close", None)
+    if not isinstance(close, FunctionType):
+        return None
+    # As in `pybullet.disconnect(self.client)`: an integer attribute goes to something global.
+    names, attributes = close.__code__.co_names, getattr(part, "__dict__", {})
+    reads_handle = any(type(attributes.get(name)) is int for name in names)
+    reaches_out = close.__globals__.keys() & set(names) - attributes.keys() - {kind.__name__}
+    return "close" if reads_handle and reaches_out else None
 
 
 def _has_own_copying(layer: Any) -> bool:

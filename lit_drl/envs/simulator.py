@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,10 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from lit_drl.envs.attributes import Settings
+from lit_drl.envs.attributes import BEFORE_RESET, Setting, Settings, one_each
 from lit_drl.envs.checks.faults import WORKER_DIED, warn
 from lit_drl.envs.checks.step_checks import Report
+from lit_drl.envs.history import EpisodeHistory, are_allowed
+from lit_drl.envs.info_keys import reductions_of
 from lit_drl.envs.source import EnvSource
+from lit_drl.envs.step_infos import Info, InfoQueue
+from lit_drl.envs.watchdog import OPENING, STEPPING, Watchdog
 from lit_drl.errors import ConfigError, LitDRLError, TrainingError
 from lit_drl.spaces.description import Spaces
 
@@ -34,12 +38,13 @@ class Step:
     done: np.ndarray  # terminated, or cut off by a time limit
     restarted: np.ndarray  # the episode is over: done, but for a lost life in Atari
     idle: np.ndarray | None = None  # the env spent this step on its reset, so it is no transition
+    infos: list[Info] | None = None  # only for a simulator with an `info_queue`
 
 
 class Episode(NamedTuple):
     score: float
     length: int
-    info: Report  # of its last step
+    info: Report
 
 
 class Simulator(ABC):
@@ -52,6 +57,7 @@ class Simulator(ABC):
     time_limit: int | None = None
     has_idle_steps = False
     is_restorable = True  # as far as is known without trying
+    info_queue: InfoQueue | None = None  # set by whoever needs the infos of training steps
 
     def __init__(self, source: EnvSource, spaces: Spaces, num_envs: int, seed: list[int]) -> None:
         self.source, self.spaces, self.num_envs = source, spaces, num_envs
@@ -60,12 +66,15 @@ class Simulator(ABC):
         self.finished: list[Episode] = []
         self.is_open = False
         self.settings = Settings()
-        self._keys_never_missed = frozenset(source.info_keys)
+        self._reductions = reductions_of(source.info_keys)
+        self._keys_to_check = set(self._reductions)
+        self._watchdog: Watchdog | None = None
         self._rng = np.random.default_rng(seed)
         self._build_seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) // 2
         self._seeds = np.zeros(num_envs, dtype=np.int64)
         self._steps_since_seed = np.zeros(num_envs, dtype=np.int64)
         self._history: deque[np.ndarray] = deque(maxlen=LONGEST_HISTORY)
+        self._obeys_masks = True  # a user's own policy may not
 
     @abstractmethod
     def _make_envs(self) -> None: ...
@@ -84,21 +93,21 @@ class Simulator(ABC):
     def _to_reseed(self, restarted: np.ndarray) -> np.ndarray:
         """Which of the envs whose episode just ended now get a seeded reset."""
 
-    def _replay(self, actions: np.ndarray) -> None:
+    @abstractmethod
+    def _replay(self) -> None:
         """Reset each env with its seed, and repeat its last `_steps_since_seed` actions."""
-        # All envs step together. Whatever one does before its seeded reset leaves no trace.
-        self._apply_settings()
-        self._reset(np.ones(self.num_envs, dtype=bool))
-        for steps_left in range(len(actions) - 1, -1, -1):
-            ended = self._step(actions[-1 - steps_left]).restarted
-            seeded_now = self._steps_since_seed == steps_left
-            to_reset = seeded_now | (self._to_reseed(ended) & (self._steps_since_seed < steps_left))
-            if to_reset.any():
-                self._reset(to_reset)
 
+    @abstractmethod
     def _reports(self, which: np.ndarray) -> list[Report]:
         """For the marked envs: `is_success` and the `info_keys`, as of the latest step."""
-        return [{} for _ in range(np.count_nonzero(which))]
+
+    def _plain_infos(self) -> list[Info]:
+        """Each env's info of the latest step."""
+        raise self._out_of_reach()
+
+    def run_on_envs(self, name: str, functions: Sequence[Callable[[Any], Any]]) -> list[Any]:
+        """Run a picklable function for each env, on the live object that has the attribute."""
+        raise self._out_of_reach()
 
     def raw_observations(self) -> list[Any]:
         """`observation` as each env gave it."""
@@ -117,7 +126,8 @@ class Simulator(ABC):
         """Set it now, and again whenever the envs are restored."""
         self._set_attr(name, value)
         will_be_replayed = self.is_restorable & (self._steps_since_seed <= LONGEST_HISTORY)
-        self.settings.add(name, value, np.where(will_be_replayed, self._steps_since_seed, -1))
+        steps = np.where(will_be_replayed, self._steps_since_seed, BEFORE_RESET)
+        self.settings.add(name, value, steps)
 
     def open(self, afresh: bool = False) -> bool:
         """Build the envs, and go on from where they were. False if that was given up.
@@ -127,11 +137,13 @@ class Simulator(ABC):
         if self.is_open:
             self.restart()
             return False
-        self._make_envs()
-        self.is_open = True
+        self._watchdog = Watchdog.install()
         has_a_past = hasattr(self, "observation")
-        if has_a_past and not afresh and self._restore():
-            return True
+        with OPENING:
+            self._make_envs()
+            self.is_open = True
+            if has_a_past and not afresh and self._restore():
+                return True
         self._apply_settings()
         self.restart()
         return not has_a_past
@@ -140,6 +152,8 @@ class Simulator(ABC):
         if self.is_open:
             self.is_open = False
             self._close_envs()
+        if self._watchdog is not None:
+            self._watchdog.uninstall()
 
     @contextmanager
     def lent(self, seed: list[int]) -> Iterator[None]:
@@ -159,7 +173,8 @@ class Simulator(ABC):
             self._rng.integers(2**31 - 1, size=skip)
         self.scores[:], self.lengths[:] = 0, 0
         try:
-            self._reseed(np.ones(self.num_envs, dtype=bool))
+            with STEPPING:
+                self._reseed(np.ones(self.num_envs, dtype=bool))
             self._check_mask()
         except Exception as error:
             raise self._failure(error) from _root_of(error)
@@ -169,9 +184,14 @@ class Simulator(ABC):
         env_action = self.spaces.action.decode(action)
         if self.is_restorable:
             self._history.append(env_action.copy())
+            if self.action_mask is not None and self._obeys_masks:
+                self._obeys_masks = are_allowed(self.spaces.action, env_action, self.action_mask)
         self._steps_since_seed += 1
         try:
-            step = self._step(env_action)
+            with STEPPING:
+                step = self._step(env_action)
+            if self.info_queue is not None:
+                step.infos = self._plain_infos()
             if not all(map(math.isfinite, step.reward.tolist())):
                 env = np.flatnonzero(~np.isfinite(step.reward))[0]
                 raise TrainingError(f"The reward is NaN or infinite in env {env}.")
@@ -185,11 +205,12 @@ class Simulator(ABC):
             raise self._failure(error) from _root_of(error)
         return step
 
-    def episodes_so_far(self, which: np.ndarray) -> dict[int, Episode]:
+    def episodes_so_far(self, which: np.ndarray, are_over: bool = False) -> dict[int, Episode]:
         """Of the marked envs, by their index."""
+        reports = [self._completed(report, are_over) for report in self._reports(which)]
         return {
             env: Episode(self.scores.item(env), self.lengths.item(env), report)
-            for env, report in zip(which.nonzero()[0].tolist(), self._reports(which), strict=True)
+            for env, report in zip(which.nonzero()[0].tolist(), reports, strict=True)
         }
 
     def state_dict(self) -> dict[str, Any]:
@@ -206,6 +227,7 @@ class Simulator(ABC):
             "finished": [tuple(episode) for episode in self.finished],
             "build_seed": self._build_seed,
             "settings": self.settings.state_dict(),
+            "obeys_masks": self._obeys_masks,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -219,6 +241,7 @@ class Simulator(ABC):
         self.finished = [Episode(*episode) for episode in state["finished"]]
         self._build_seed = state["build_seed"]
         self.settings.load_state_dict(state["settings"])
+        self._obeys_masks = state.get("obeys_masks", True)
 
     def _apply_settings(self) -> None:
         for name, value, _ in self.settings:
@@ -230,18 +253,28 @@ class Simulator(ABC):
         )
 
     def _end_episodes(self, restarted: np.ndarray) -> None:
-        for env, episode in self.episodes_so_far(restarted).items():
+        for env, episode in self.episodes_so_far(restarted, are_over=True).items():
             self.finished.append(episode)
             self.scores[env] = self.lengths[env] = 0
-            for key in self._keys_never_missed - episode.info.keys():
-                self._keys_never_missed -= {key}
-                warn(
-                    f"An episode of {self.source.name} ended without {key!r} in its info, and is "
-                    "left out of that mean. Check info_keys, or give it in every last step."
-                )
         which = self._to_reseed(restarted)
         if np.count_nonzero(which):
-            self._reseed(which)
+            with STEPPING:
+                self._reseed(which)
+
+    def _completed(self, report: Report, is_over: bool) -> Report:
+        """A sum over no steps is 0. A key that may be misspelt gets one warning."""
+        for key in sorted(self._keys_to_check) if is_over else ():
+            reduction = self._reductions[key]
+            if key not in report:
+                outcome = "its sum is 0" if reduction == "sum" else "it is left out of that metric"
+                step = "its last step" if reduction == "last" else "any step"
+                warn(
+                    f"An episode of {self.source.name} ended without {key!r} in its info at "
+                    f"{step}, so {outcome}. Check info_keys."
+                )
+            if key not in report or reduction == "sum":  # a cost may be given only when it is due
+                self._keys_to_check.remove(key)
+        return {key: 0.0 for key, how in self._reductions.items() if how == "sum"} | report
 
     def _reseed(self, which: np.ndarray) -> None:
         for env in which.nonzero()[0].tolist():
@@ -256,14 +289,28 @@ class Simulator(ABC):
             return False
         expected = self.observation
         try:
-            self._replay(np.array(self._history))
+            self._replay()
         except Exception:
             # An env that its seed does not determine may refuse an action that it once took.
-            self.close()
+            self.is_open = False
+            self._close_envs()
             self._make_envs()
             self.is_open = True
             return False
         return np.array_equal(self.observation, expected)
+
+    def _episode_histories(self, settings: Sequence[Setting]) -> list[EpisodeHistory]:
+        """Of each env since its seeded reset, with its share of these settings."""
+        actions, histories = np.array(self._history), []
+        values = [one_each(setting.value, self.num_envs) for setting in settings]
+        for env, steps in enumerate(self._steps_since_seed):
+            changes = [
+                (int(setting.steps[env]), setting.name, value[env])
+                for setting, value in zip(settings, values, strict=True)
+            ]
+            own = actions[-steps:, env] if steps else actions[:0]
+            histories.append(EpisodeHistory(int(self._seeds[env]), own, changes, self._obeys_masks))
+        return histories
 
     def _with_others(
         self, which: np.ndarray, observation: np.ndarray, mask: np.ndarray | None

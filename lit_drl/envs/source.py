@@ -1,17 +1,20 @@
 """How to build a user's env."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AsyncVectorEnv, VectorEnv
 
 from lit_drl import checks
-from lit_drl.envs import instances, registry
+from lit_drl.envs import instances, processes, registry
+from lit_drl.envs.info_keys import InfoKeys, reductions_of
 from lit_drl.envs.registry import import_user_module
+from lit_drl.envs.shared_metadata import make_with_own_metadata
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
 from lit_drl.extras import missing_extra
 
@@ -25,7 +28,7 @@ class EnvSource:
     kwargs: dict[str, Any] = field(default_factory=dict)
     wrappers: Sequence[Wrapper] = ()
     subprocesses: bool = False
-    info_keys: Sequence[str] = ()
+    info_keys: InfoKeys = ()
     alone: bool = False  # an instance is never copied
 
     def __post_init__(self) -> None:
@@ -38,9 +41,7 @@ class EnvSource:
             raise ConfigError(f"env_kwargs must hold keys and values, not {self.kwargs!r}.")
         if isinstance(self.wrappers, str | dict) or callable(self.wrappers):
             raise ConfigError(f"wrappers must be a list, as in [{self.wrappers!r}].")
-        keys = self.info_keys
-        if not isinstance(keys, list | tuple) or not all(isinstance(key, str) for key in keys):
-            raise ConfigError(f"info_keys must be a list of names, as in ['cost'], not {keys!r}.")
+        reductions_of(self.info_keys)
         if self.is_instance and self.kwargs:
             raise ConfigError(
                 f"{self.name} is already made, so it takes no env_kwargs. Leave them out, or pass "
@@ -91,7 +92,7 @@ class EnvSource:
                 env = self._instance()
             else:
                 assert callable(self.env)
-                env = self.env(**kwargs)
+                env = make_with_own_metadata(self.env, **kwargs)
             if not isinstance(env, gym.Env | VectorEnv):
                 raise ConfigError(
                     f"{self.name} must return a Gymnasium env, not {type(env)}.{_porting_hint(env)}"
@@ -109,7 +110,14 @@ class EnvSource:
         """An instance is its owner's to close."""
         given: Any = self.env
         is_given = self.is_instance and env.unwrapped is given.unwrapped
-        if not (is_given or instances.is_in_use(env)):
+        if is_given or instances.is_in_use(env):
+            return
+        if isinstance(core := env.unwrapped, AsyncVectorEnv):
+            # Gymnasium raises AttributeError for a worker that it has shut down.
+            with processes.closing_deadline(core.processes), suppress(AttributeError):
+                env.close()
+            core.closed = True
+        else:
             env.close()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from tensordict import TensorDict
-from torch import from_numpy
+from torch import from_numpy, full
 from torchrl.data import Composite, Unbounded
 from torchrl.envs import EnvBase
 
@@ -15,8 +15,8 @@ class TorchRLEnv(EnvBase):
     """Writes a step into flat keys, since TorchRL's nested "next" triples the cost of a step.
 
     The keys: observation, action, reward, terminated, done and next_observation; action_mask and
-    next_action_mask if the env has masks; restarted if that can differ from done; and idle if an
-    env can spend a step on its reset.
+    next_action_mask if the env has masks; restarted if that can differ from done; idle if an env
+    can spend a step on its reset; and info_number if the simulator has an `info_queue`.
     """
 
     def __init__(self, simulator: Simulator) -> None:
@@ -40,6 +40,8 @@ class TorchRLEnv(EnvBase):
             entries["restarted"] = from_numpy(step.restarted)
         if step.idle is not None:
             entries["idle"] = from_numpy(step.idle)
+        if step.infos is not None and (queue := self.simulator.info_queue) is not None:
+            entries["info_number"] = full(self._shape, queue.put(step.infos))
         return tensordict, self._current()
 
     def _reset(self, tensordict: TensorDict | None = None, **kwargs: Any) -> TensorDict:

@@ -1,7 +1,9 @@
 """Modules on the envs that users bring: from the fit to validation, evaluation and a resume."""
 
 import copy
+import gc
 import threading
+from collections import deque
 from functools import partial
 
 import gymnasium as gym
@@ -65,6 +67,49 @@ def test_an_instance_that_cannot_be_copied_is_used_alone_and_that_is_said():
     assert lit_drl.evaluate(copy.deepcopy(model), 3).returns == [10] * 3
     with pytest.raises(ConfigError, match="cannot be copied to a worker"):
         small("PPO", env, subprocess_envs=True)
+
+
+CONNECTIONS = set()
+
+
+class Client:
+    """A numbered connection, as PyBullet's."""
+
+    def __init__(self):
+        CONNECTIONS.add(number := max(CONNECTIONS, default=-1) + 1)
+        self.number = number
+
+
+class ClosedWhenDeleted(Client):
+    def __del__(self):
+        CONNECTIONS.discard(self.number)
+
+
+class ClosedByItsEnv(Client):
+    def close(self):
+        CONNECTIONS.discard(self.number)
+
+
+@pytest.mark.parametrize("kind", [ClosedWhenDeleted, ClosedByItsEnv])
+def test_an_instance_keeps_a_connection_that_a_copy_would_close(kind):
+    class Arm(TenSteps):
+        def close(self):
+            self.clients["arm"][0].close()
+
+    env = Arm()
+    env.clients = {"arm": deque([client := kind()])}
+    with pytest.warns(UserWarning, match=f"used alone.*{kind.__name__}.* of a copy may release"):
+        fit(small("A2C", env, total_timesteps=20))
+    gc.collect(0)
+    assert client.number in CONNECTIONS
+
+
+def test_an_instance_with_one_env_is_not_even_copied_on_trial():
+    class Original(TenSteps):
+        def __deepcopy__(self, memo):
+            pytest.fail("It was copied.")
+
+    assert fit(small("A2C", Original(), num_envs=1, total_timesteps=20)).timesteps >= 20
 
 
 def test_a_callable_that_returns_one_env_is_refused_for_training_and_evaluated_rightly():

@@ -1,6 +1,7 @@
 """A user's own VectorEnv."""
 
 from functools import partial
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +9,10 @@ import pytest
 from ale_py.vector_env import AtariVectorEnv
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
+from lit_drl.envs.checks.autoreset import mode_of
 from lit_drl.envs.checks.faults import EnvWarning
+from lit_drl.envs.factory import describe
+from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError, TrainingError
 from tests.envs.playing import opened, play, restored, seen
 from tests.tiny_envs import (
@@ -198,3 +202,56 @@ def test_a_row_that_does_not_fit_is_named():
         pytest.raises(TrainingError, match="NaN or infinite in env 1"),
     ):
         play(simulator, 1)
+
+
+class Board(gym.Env):
+    """Writes down every forbidden move, and every move after the game's end."""
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (2,)), gym.spaces.Discrete(3, start=1)
+
+    def __init__(self, is_seeded=True):
+        self.is_seeded, self.tilt = is_seeded, 0.0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed if self.is_seeded else None)
+        self.moves_left, self.total_tilt = self.np_random.integers(3, 40), self.tilt
+        return self._observe()
+
+    def step(self, action):
+        if not (self.mask[action - 1] and self.moves_left):
+            Path("foul").touch()
+        self.moves_left, self.total_tilt = self.moves_left - 1, self.total_tilt + self.tilt
+        observation, info = self._observe()
+        return observation, 0.0, self.moves_left == 0, False, info
+
+    def _observe(self):
+        self.mask = np.arange(3) == self.np_random.integers(3)
+        return np.float32([self.np_random.random(), self.total_tilt]), {"action_mask": self.mask}
+
+
+@pytest.mark.parametrize("is_seeded", [True, False])
+@pytest.mark.parametrize("kind", ["sync", "async", "single"])
+def test_a_resume_plays_no_forbidden_action(kind, is_seeded):
+    board = partial(Board, is_seeded)
+    with opened(board if kind == "single" else partial(KINDS[kind], "NextStep", board), 3) as first:
+        for turn in range(15):
+            first.set_attr("tilt", [turn / 1000, 0.01, 0.02 * (turn % 2)])
+            play(first, 3, turn)
+        while first.lengths.min() > 0 or first.lengths.max() < 15:  # one env has just been reset
+            play(first, 1)
+        state, expected = first.state_dict(), seen(play(first, 20))
+    with restored(first, state) as copy:
+        assert copy.open() == is_seeded
+        assert np.array_equal(seen(play(copy, 20)), expected) == is_seeded
+    assert not Path("foul").exists()
+
+
+def test_making_ales_vector_env_leaves_the_mode_of_other_vector_envs_alone(monkeypatch):
+    monkeypatch.setattr(gym.vector.VectorEnv, "metadata", {})
+    own = AtariVectorEnv("pong", 1)
+    describe(EnvSource("ALE/Pong-v5"))
+    same_step = EnvSource(partial(AtariVectorEnv, "pong", 1, autoreset_mode="SameStep")).make()
+    assert own.metadata == gym.vector.VectorEnv.metadata == {"autoreset_mode": own.autoreset_mode}
+    assert same_step.metadata["autoreset_mode"].value == "SameStep"
+    AtariVectorEnv("pong", 1, autoreset_mode="SameStep")  # the user's own second one
+    assert mode_of(own, "own").value == "NextStep"

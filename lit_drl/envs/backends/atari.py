@@ -12,6 +12,9 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
 from lit_drl import checks
+from lit_drl.envs.backends.vector_steps import VectorInfoTotals
+from lit_drl.envs.checks.step_checks import Report
+from lit_drl.envs.shared_metadata import make_with_own_metadata
 from lit_drl.envs.simulator import Simulator, Step
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
@@ -78,11 +81,6 @@ class AtariOptions:
                 "subprocess_envs. Use its env_kwargs, or pass a callable that makes the env."
             )
         known = [option.name for option in fields(cls) if option.name != "game"]
-        if source.info_keys:
-            raise ConfigError(
-                f"{source.name} runs on ALE's vector env, which keeps no info of an episode's "
-                "last step. Leave info_keys out, or pass a callable that makes the env."
-            )
         checks.known_keys(f"env_kwargs for {source.name}", source.kwargs, known)
         return cls(spec.kwargs["game"], **from_id | source.kwargs)
 
@@ -104,7 +102,7 @@ class AtariOptions:
             "reward_clipping": False,
             "episodic_life": False,
         }
-        return AtariVectorEnv(self.game, num_envs, **settings | overrides)
+        return make_with_own_metadata(AtariVectorEnv, self.game, num_envs, **settings | overrides)
 
 
 def _is_ales_own(spec: EnvSpec) -> bool:
@@ -126,7 +124,11 @@ class AtariSimulator(Simulator):
         self.frame_stack, self.time_limit = options.frame_stack, options.max_episode_steps
 
     def _make_envs(self) -> None:
-        self.envs = self.options.make(self.num_envs)
+        # Same-step mode loses the info of a game's last step. The games are the same in both.
+        self._resets_itself = not self.source.info_keys
+        mode = AutoresetMode.SAME_STEP if self._resets_itself else AutoresetMode.NEXT_STEP
+        self.envs = self.options.make(self.num_envs, autoreset_mode=mode)
+        self._totals = VectorInfoTotals(self.source.info_keys, self.num_envs)
 
     def _close_envs(self) -> None:
         del self.envs  # its threads end with it
@@ -136,20 +138,39 @@ class AtariSimulator(Simulator):
             seed=self._seeds[which], options={"reset_mask": which}
         )
         self._lives = info["lives"]
+        self._totals.clear(which)
 
     def _step(self, action: np.ndarray) -> Step:
         self.observation, score, terminated, truncated, info = self.envs.step(action)
         next_observation = self.observation
         done = restarted = terminated | truncated
+        self._totals.add(info, restarted)
         if restarted.any():
             next_observation = next_observation.copy()
-            next_observation[restarted] = info["final_obs"][restarted]
+            if self._resets_itself:
+                next_observation[restarted] = info["final_obs"][restarted]
+            else:
+                self.observation, info = self.envs.reset(options={"reset_mask": restarted})
         if self.options.episodic_life:
             lost_a_life = (info["lives"] < self._lives) & ~restarted
             terminated, done = terminated | lost_a_life, done | lost_a_life
         self._lives = info["lives"]
         reward = (score.clip(-1, 1) if self.options.clip_rewards else score).astype(np.float32)
         return Step(next_observation, None, score, reward, terminated, done, restarted)
+
+    def _reports(self, which: np.ndarray) -> list[Report]:
+        return self._totals.reports(which)
+
+    def _replay(self) -> None:
+        # ALE steps all games together. What one plays before its seeded reset leaves no trace.
+        self._reset(np.ones(self.num_envs, dtype=bool))
+        history = np.array(self._history)
+        for steps_left in range(len(history) - 1, -1, -1):
+            ended = self._step(history[-1 - steps_left]).restarted
+            seeded_now = self._steps_since_seed == steps_left
+            to_reset = seeded_now | (self._to_reseed(ended) & (self._steps_since_seed < steps_left))
+            if to_reset.any():
+                self._reset(to_reset)
 
     def _to_reseed(self, restarted: np.ndarray) -> np.ndarray:
         return restarted & (self._steps_since_seed >= STEPS_BETWEEN_SEEDS)

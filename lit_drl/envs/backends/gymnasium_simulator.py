@@ -1,5 +1,6 @@
 """Copies of any Gymnasium env, in this process or in workers."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from lit_drl.envs.backends.in_process import InProcessEnvs
 from lit_drl.envs.backends.workers import WorkerEnvs
 from lit_drl.envs.checks.step_checks import Report
 from lit_drl.envs.simulator import Simulator, Step
+from lit_drl.envs.step_infos import Info
+from lit_drl.envs.watchdog import CALLING
 
 
 class GymnasiumSimulator(Simulator):
@@ -19,17 +22,27 @@ class GymnasiumSimulator(Simulator):
     def _reports(self, which: np.ndarray) -> list[Report]:
         return self.envs.reports(which)
 
+    def _plain_infos(self) -> list[Info]:
+        return self._each("plain_info", [()] * self.num_envs)
+
+    def run_on_envs(self, name: str, functions: Sequence[Callable[[Any], Any]]) -> list[Any]:
+        return self._each("run", [(function,) for function in functions])
+
     def raw_observations(self) -> list[Any]:
-        return self.envs.each("raw_observation", [()] * self.num_envs)
+        return self._each("raw_observation", [()] * self.num_envs)
 
     def get_attr(self, name: str) -> list[Any]:
-        return self.envs.each("get_attr", [(name,)] * self.num_envs)
+        return self._each("get_attr", [(name,)] * self.num_envs)
 
     def call(self, name: str, /, *args: Any, **kwargs: Any) -> list[Any]:
-        return self.envs.each("call", [(name, args, kwargs)] * self.num_envs)
+        return self._each("call", [(name, args, kwargs)] * self.num_envs)
 
     def _set_attr(self, name: str, value: Any) -> None:
-        self.envs.each("set_attr", [(name, own) for own in one_each(value, self.num_envs)])
+        self._each("set_attr", [(name, own) for own in one_each(value, self.num_envs)])
+
+    def _each(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        with CALLING:
+            return self.envs.each(method, arguments)
 
     def _make_envs(self) -> None:
         kind = WorkerEnvs if self.source.subprocesses else InProcessEnvs
@@ -54,13 +67,6 @@ class GymnasiumSimulator(Simulator):
     def _to_reseed(self, restarted: np.ndarray) -> np.ndarray:
         return restarted
 
-    def _replay(self, actions: np.ndarray) -> None:
-        episodes = []
-        for index, steps in enumerate(self._steps_since_seed):
-            own_actions = actions[len(actions) - steps :, index] if steps else ()
-            settings = [
-                (int(when[index]), name, one_each(value, self.num_envs)[index])
-                for name, value, when in self.settings
-            ]
-            episodes.append((int(self._seeds[index]), own_actions, settings))
-        self.observation, self.action_mask = self.envs.replay(episodes)
+    def _replay(self) -> None:
+        histories = self._episode_histories([*self.settings])
+        self.observation, self.action_mask = self.envs.replay(histories)

@@ -1,23 +1,31 @@
 """A user's own VectorEnv, in any of Gymnasium's three autoreset modes."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
-from lit_drl.envs import attributes
+from lit_drl.envs import attributes, processes
 from lit_drl.envs.backends import vector_steps
-from lit_drl.envs.backends.vector_steps import VectorMasks
+from lit_drl.envs.backends.checked_env import CheckedSteps
+from lit_drl.envs.backends.inner_envs import run_on_each
+from lit_drl.envs.backends.vector_steps import VectorInfoTotals, VectorMasks
 from lit_drl.envs.checks import step_checks
 from lit_drl.envs.checks.autoreset import DECLARE_THE_MODE, FinalsWatch, mode_of
 from lit_drl.envs.checks.faults import failure
 from lit_drl.envs.global_random import seed_this_process
-from lit_drl.envs.layers import has_python_envs, inner_envs_have
+from lit_drl.envs.history import EpisodeHistory
+from lit_drl.envs.info_keys import InfoKeys, InfoTotals
+from lit_drl.envs.layers import has_python_envs, holder_of, inner_envs_have
 from lit_drl.envs.open_env import OpenEnv
 from lit_drl.envs.simulator import Simulator, Step, with_rows
+from lit_drl.envs.step_infos import Info, plain_info
+from lit_drl.envs.watchdog import CALLING
 from lit_drl.errors import TrainingError
+from lit_drl.spaces.description import Spaces
 
 
 class VectorSimulator(Simulator):
@@ -28,11 +36,17 @@ class VectorSimulator(Simulator):
     """
 
     def _reports(self, which: np.ndarray) -> list[step_checks.Report]:
-        keys, reports = self.source.info_keys, []
-        for env in which.nonzero()[0].tolist():
-            info = vector_steps.info_of_step(self._info, (step_checks.SUCCESS, *keys), env)
-            reports.append(step_checks.report(info, keys, f" in env {env}"))
-        return reports
+        return self._totals.reports(which)
+
+    def _plain_infos(self) -> list[Info]:
+        envs = range(self.num_envs)
+        return [plain_info(vector_steps.whole_info_of_step(self._info, env)) for env in envs]
+
+    def run_on_envs(self, name: str, functions: Sequence[Callable[[Any], Any]]) -> list[Any]:
+        with CALLING:
+            if holder_of(self.envs, name) is None and has_python_envs(self.envs):
+                return run_on_each(self.envs, functions)
+            return [function(self.envs) for function in functions]
 
     def raw_observations(self) -> list[Any]:
         return [vector_steps.row(self._raw, env) for env in range(self.num_envs)]
@@ -62,7 +76,7 @@ class VectorSimulator(Simulator):
         except BaseException:
             open_env.close()
             raise
-        is_bare = has_python_envs(envs) and envs is envs.unwrapped
+        is_bare = type(envs).step in (SyncVectorEnv.step, AsyncVectorEnv.step)
         self._own_mode = mode
         if is_bare and isinstance(envs, SyncVectorEnv):  # until it is closed
             envs.autoreset_mode = mode = AutoresetMode.DISABLED
@@ -74,12 +88,11 @@ class VectorSimulator(Simulator):
         self._idle = np.zeros(self.num_envs, dtype=bool)
         self._info: Mapping[str, Any] = {}
         self._finals_watch = FinalsWatch(self.source.name)
-        if isinstance(envs.unwrapped, AsyncVectorEnv):  # forks start with one global state
-            seeders = [
-                partial(seed_this_process, self._build_seed + i) for i in range(self.num_envs)
-            ]
-            envs.unwrapped.set_attr("seed_global_generators", seeders)
-            envs.unwrapped.call("seed_global_generators")
+        self._totals = VectorInfoTotals(self.source.info_keys, self.num_envs)
+        if isinstance(envs.unwrapped, AsyncVectorEnv):
+            parent = None if self.source.is_instance else os.getpid()
+            seeds = range(self._build_seed, self._build_seed + self.num_envs)
+            run_on_each(envs, [partial(_prepare_worker, seed, parent) for seed in seeds])
 
     def _close_envs(self) -> None:
         if isinstance(self.envs, SyncVectorEnv):
@@ -96,8 +109,8 @@ class VectorSimulator(Simulator):
             arguments["seed"] = int(self._seeds[0])
         if is_whole:
             self._open_env.streams.seed(int(self._seeds[0]))
-        answer = self._run("reset", lambda given: self.envs.reset(**given), arguments)
-        raw, info = step_checks.of_reset(answer, "")
+        result = self._run("reset", lambda given: self.envs.reset(**given), arguments)
+        raw, info = step_checks.of_reset(result, "")
         self._raw = raw
         observation = self._reader.batch(raw, self.num_envs)
         mask = self._masks.read(raw, info, np.zeros_like(which))
@@ -107,15 +120,16 @@ class VectorSimulator(Simulator):
             observation, mask = self._with_others(which, observation[which], own_mask)
         self.observation, self.action_mask = observation, mask
         self._idle = self._idle & ~which
+        self._totals.clear(which)
 
     def _step(self, action: np.ndarray) -> Step:
-        answer = step_checks.of_step(self._run("step", self.envs.step, action), "")
-        raw, count = answer[0], self.num_envs
+        result = step_checks.of_step(self._run("step", self.envs.step, action), "")
+        raw, count = result[0], self.num_envs
         self._raw = raw
-        score = step_checks.numbers("The reward", answer[1], count)
-        terminated = step_checks.flags("terminated", answer[2], count)
-        done = terminated | step_checks.flags("truncated", answer[3], count)
-        self._info = step_checks.info(answer[4], "")
+        score = step_checks.numbers("The reward", result[1], count)
+        terminated = step_checks.flags("terminated", result[2], count)
+        done = terminated | step_checks.flags("truncated", result[3], count)
+        self._info = step_checks.info(result[4], "")
         before, self.observation = self.observation, self._reader.batch(raw, count)
         is_same_step = self._mode == AutoresetMode.SAME_STEP
         is_over = terminated & (not is_same_step)
@@ -129,7 +143,33 @@ class VectorSimulator(Simulator):
             )
         elif self.has_idle_steps:
             self._mark_idle_envs(step)
+        self._totals.add(self._info, step.restarted, step.idle)
         return step
+
+    def _replay(self) -> None:
+        """Each env is stepped by itself, since their episodes have different lengths."""
+        settings = []
+        for setting in self.settings:
+            if inner_envs_have(self.envs, setting.name):
+                settings.append(setting)
+            else:
+                self._set_attr(setting.name, setting.value)
+        histories = self._episode_histories(settings)
+        set_early = partial(attributes.apply_changes, after_steps=attributes.BEFORE_RESET)
+        run_on_each(self.envs, [partial(set_early, changes=each.changes) for each in histories])
+        self._reset(np.ones(self.num_envs, dtype=bool))
+        masks = [None] * self.num_envs if self.action_mask is None else self.action_mask
+        repeats = [
+            partial(_repeat, self.spaces, self.source.info_keys, env, masks[env], history)
+            for env, history in enumerate(histories)
+        ]
+        results = self._open_env.streams.run(partial(run_on_each, self.envs), repeats)
+        observations, last_masks, self._totals.of_env = map(list, zip(*results, strict=True))
+        if stepped := self._steps_since_seed.nonzero()[0].tolist():
+            rows = self._reader.each([observations[env] for env in stepped], stepped)
+            self.observation = with_rows(self.observation, self._steps_since_seed > 0, rows)
+        if self.action_mask is not None:
+            self.action_mask = np.array(last_masks)
 
     def _to_reseed(self, restarted: np.ndarray) -> np.ndarray:
         return restarted & (self._mode == AutoresetMode.DISABLED)
@@ -178,3 +218,25 @@ class VectorSimulator(Simulator):
                 'reset() changed envs that options["reset_mask"] left out. With autoreset '
                 "disabled, reset only the marked envs, and return the observations of all."
             )
+
+
+# These run where the inner env is, which may be a worker process.
+
+
+def _prepare_worker(seed: int, parent_pid: int | None, env: Any) -> None:
+    seed_this_process(seed)  # a fork starts with its siblings' state
+    if parent_pid is not None:
+        processes.exit_with_parent(parent_pid)
+
+
+def _repeat(
+    spaces: Spaces,
+    info_keys: InfoKeys,
+    index: int,
+    first_mask: np.ndarray | None,
+    history: EpisodeHistory,
+    env: Any,
+) -> tuple[Any, np.ndarray | None, InfoTotals]:
+    steps = CheckedSteps(env, spaces, info_keys, index)
+    steps.action_mask = first_mask
+    return steps.repeat(history), steps.action_mask, steps.totals

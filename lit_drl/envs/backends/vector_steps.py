@@ -1,6 +1,7 @@
 """Each env's share of what a vector env gives: its observation, its info and its mask."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from gymnasium.vector import SyncVectorEnv
 
 from lit_drl.envs import attributes
 from lit_drl.envs.backends.checked_env import LATE_MASK, MASK_METHOD, encoded_mask
+from lit_drl.envs.checks.step_checks import SUCCESS, Report
+from lit_drl.envs.info_keys import InfoKeys, InfoTotals
 from lit_drl.envs.layers import holder_of, inner_envs_have
 from lit_drl.errors import TrainingError
 from lit_drl.spaces.description import MASK_KEY, Spaces
@@ -34,6 +37,54 @@ def info_of_step(info: Info, keys: Sequence[str], env: int) -> Info:
         return own_info(info, keys, env)
     final = info["final_info"]
     return own_info(final, keys, env) if isinstance(final, Mapping) else final[env] or {}
+
+
+def whole_info_of_step(info: Info, env: int) -> Info:
+    """Every key that the env gave, in nested dicts too."""
+    final = info["final_info"] if _has(info, "final_info", env) else info
+    if not isinstance(final, Mapping):
+        return final[env] or {}
+    own = {}
+    for key, values in final.items():
+        is_marker = str(key).startswith("_") and key[1:] in final
+        if not is_marker and key not in ("final_obs", "final_info") and _has(final, key, env):
+            if isinstance(values, Mapping):
+                own[key] = whole_info_of_step(values, env)
+            else:
+                with suppress(TypeError, IndexError):  # not a value for each env
+                    own[key] = values[env]
+    return own
+
+
+class VectorInfoTotals:
+    """The InfoTotals of a vector env's envs, which may reset themselves."""
+
+    def __init__(self, info_keys: InfoKeys, num_envs: int) -> None:
+        self.of_env = [InfoTotals(info_keys, env) for env in range(num_envs)]
+        self._keys = (SUCCESS, *info_keys)
+        self._info: Info = {}
+        self._ended = np.zeros(num_envs, dtype=bool)
+
+    def clear(self, which: np.ndarray) -> None:
+        for env in which.nonzero()[0]:
+            self.of_env[env].clear()
+        self._ended = self._ended & ~which
+
+    def add(self, info: Info, ended: np.ndarray, idle: np.ndarray | None = None) -> None:
+        """An ended episode's totals stay until the next step, to be reported."""
+        self._info = info
+        if keys := self.of_env[0].keys:
+            self.clear(self._ended)
+            self._ended = ended
+            for env, totals in enumerate(self.of_env):
+                if idle is None or not idle[env]:
+                    totals.add(info_of_step(info, keys, env))
+
+    def reports(self, which: np.ndarray) -> list[Report]:
+        return [
+            self.of_env[env].report(info_of_step(self._info, self._keys, env))
+            for env in which.nonzero()[0].tolist()
+        ]
 
 
 class VectorMasks:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 
 from lit_drl.envs.checks.faults import warn
 from lit_drl.errors import ConfigError
@@ -16,6 +16,8 @@ FINALS_TO_SUSPECT = 10
 
 def mode_of(vector: Any, name: str) -> AutoresetMode:
     declared, core = vector.metadata.get("autoreset_mode"), vector.unwrapped
+    if vector.metadata is VectorEnv.metadata:  # which holds the mode of whichever env wrote last
+        declared = getattr(core, "autoreset_mode", declared)
     if declared is None:
         warn(f"{name} does not say how it resets, so next-step is assumed. {DECLARE_THE_MODE}")
     try:

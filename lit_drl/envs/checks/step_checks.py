@@ -80,6 +80,6 @@ def flags(name: str, value: Any, count: int, where: str = "") -> np.ndarray:
 def report(given: Mapping[str, Any], keys: Sequence[str], where: str) -> Report:
     return {
         key: number(f"info[{key!r}]", given[key], where)
-        for key in (SUCCESS, *keys)
+        for key in keys
         if given.get(key) is not None
     }
