@@ -97,7 +97,7 @@ class RunFolder(Checkpoint):
 
     def on_exception(self, trainer: L.Trainer, pl_module: Any, exception: BaseException) -> None:
         for logger in _mlflow_loggers(trainer):
-            logger.was_killed |= isinstance(exception, KeyboardInterrupt)
+            logger.was_killed |= isinstance(exception, KeyboardInterrupt | SystemExit)
 
     def teardown(self, trainer: L.Trainer, pl_module: Any, stage: str) -> None:
         self.stop.stop_listening()

@@ -17,7 +17,7 @@ REFUSALS = [
     ("DQN", {"info_keys": "cost"}, "info_keys must be a list"),
     ("DQN", {"eval_env_kwargs": 3}, "eval_env_kwargs must hold keys and values"),
     ("DQN", {"eval_env": "Nowhere-v0"}, "no env 'Nowhere-v0'"),
-    ("DQN", {"env": "ALE/Pong-v5", "info_keys": ["lives"]}, "Leave info_keys out"),
+    ("DQN", {"info_keys": {"cost": "total"}}, "must be 'last', 'sum' or 'mean'"),
     ("DQN", {"env": lambda: 3}, "must return a Gymnasium env"),
     ("DQN", {"env_kwargs": {"colour": 1}}, "colour"),
     ("DQN", {"wrappers": ["FlatenObservation"]}, "Did you mean 'FlattenObservation'"),
