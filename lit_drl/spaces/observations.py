@@ -36,6 +36,8 @@ class Part:
     starts: tuple[int, ...] = ()
     # Seen in play and not declared, so two envs with one space may differ in it.
     holds_codes: bool = field(default=False, compare=False)
+    # A Box's own dtype, for an MLflow signature. Older checkpoints lack it.
+    box_dtype: str = field(default="", compare=False)
 
     @property
     def is_scaled(self) -> bool:
@@ -216,7 +218,8 @@ def _parts(space: spaces.Space, path: tuple[str | int, ...]) -> Iterator[Part]:
             could_be_image and min(channels_first_shape(space.shape)[1:]) >= SMALLEST_IMAGE_SIDE
         )
         dtype = "uint8" if space.dtype in (np.uint8, np.bool_) else "float32"
-        yield Part(path, "image" if is_image else "vector", space.shape, dtype, is_bytes)
+        kind: Any = "image" if is_image else "vector"
+        yield Part(path, kind, space.shape, dtype, is_bytes, box_dtype=str(space.dtype))
     else:
         under = f", under the key {'.'.join(map(str, path))!r}" if path else ""
         or_drop = " The wrapper FilterObservation can leave a key out." if path else ""
