@@ -1,11 +1,12 @@
 """Batches of an env's own observations and actions, as tensors that an exporter can trace."""
 
-from collections.abc import Callable
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from operator import getitem
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
@@ -18,7 +19,7 @@ from lit_drl.spaces.observations import ObservationLayout, Part
 
 def to_network(layout: ObservationLayout, observations: Any, device: torch.device) -> Any:
     """One tensor, or for a Dict or a Tuple a list of its parts."""
-    pieces = [_piece(part, observations, device) for part in layout.parts]
+    pieces = [_batch_of(part, observations, device) for part in layout.parts]
     return pieces if layout.is_composite else pieces[0]
 
 
@@ -33,65 +34,100 @@ def to_env(layout: ActionLayout, action: Tensor) -> Tensor:
 
 
 def without_float64(batch: Any) -> Any:
-    """Envs often give it, and Apple's GPUs have none."""
+    """Cast float64 tensors to float32. Envs often give float64, which Apple's GPUs lack."""
     return apply_to_collection(
         batch, Tensor, lambda x: x.float() if x.dtype == torch.float64 else x
     )
 
 
 @dataclass(frozen=True)
+class Input:
+    """One input of an exported policy. `shape` is without the batch dimension."""
+
+    name: str
+    role: Literal["observation", "action_mask", "memory", "reward"]
+    shape: tuple[int, ...]
+    dtype: str
+    part: Part | None = None
+
+    def random(self, batch_size: int, rng: np.random.Generator) -> np.ndarray:
+        """Valid values, to trace and to check an export with."""
+        shape, part = (batch_size, *self.shape), self.part
+        if self.role == "action_mask":
+            return rng.random(shape) < 0.8
+        if "float" in self.dtype:
+            return rng.normal(size=shape).astype(self.dtype)
+        if part is not None and part.kind == "categorical":
+            indices = rng.integers(np.reshape(part.sizes, self.shape), size=shape)
+            return indices + np.reshape(part.starts, self.shape)
+        return rng.integers(256 if part and part.is_bytes else 2, size=shape).astype(self.dtype)
+
+
+@dataclass(frozen=True)
 class Signature:
-    """A module's `forward` for an exporter, which wants flat tensors with names."""
+    """A module's `forward` for an exporter, which needs a flat list of named tensors."""
 
     spaces: Spaces
     memory_width: int
     takes_reward: bool
 
+    @classmethod
+    def of(cls, module: Any) -> "Signature":
+        return cls(module.spaces, module.memory_width, module.takes_reward)
+
+    @cached_property
+    def inputs(self) -> list[Input]:
+        """Each part of the observation, then any action mask, memory and previous reward."""
+        inputs: list[Input] = []
+
+        def add(names: list[str], *description: Any) -> None:
+            inputs.append(Input(unused_name(names, {each.name for each in inputs}), *description))
+
+        for part in self.spaces.observation.parts:
+            add([part.name or "observation"], "observation", part.shape, part.dtype, part)
+        if self._takes_a_mask:
+            add(["action_mask", "mask"], "action_mask", (sum(self.spaces.action.sizes),), "bool")
+        if self.memory_width:
+            add(["memory", "previous_memory"], "memory", (self.memory_width,), "float32")
+        if self.takes_reward:
+            add(["reward", "previous_reward"], "reward", (), "float32")
+        return inputs
+
     @property
     def outputs(self) -> list[str]:
-        return ["action", "next_memory"] if self.memory_width else ["action"]
+        taken = {each.name for each in self.inputs}
+        names = [["action", "next_action"], *([["next_memory"]] if self.memory_width else [])]
+        return [unused_name(choices, taken) for choices in names]
 
-    def examples(self) -> dict[str, Tensor]:
-        """A batch of two for each part of the observation, and for whatever else it takes."""
-        examples = {
-            part.name or "observation": _first_values(part).repeat(2, *[1] * len(part.shape))
-            for part in self.spaces.observation.parts
-        }
-        if self._takes_a_mask:
-            name = "action_mask" if "action_mask" not in examples else "mask"
-            examples[name] = torch.ones(2, sum(self.spaces.action.sizes), dtype=torch.bool)
-        for name, shape, is_taken in (
-            ("memory", (2, self.memory_width), self.memory_width),
-            ("reward", (2,), self.takes_reward),
-        ):
-            if is_taken:
-                examples[f"previous_{name}" if name in examples else name] = torch.zeros(shape)
-        return examples
+    def examples(self, batch_size: int = 2) -> dict[str, Tensor]:
+        """A random batch of each input. It is the same at every call."""
+        rng = np.random.default_rng(batch_size)
+        return {each.name: torch.from_numpy(each.random(batch_size, rng)) for each in self.inputs}
 
-    def arguments(
-        self, inputs: list[Tensor], leaf: Callable[[Tensor], Any] = lambda x: x
-    ) -> tuple[Any, ...]:
-        """Flat inputs, in the order of `examples`, nested as the observation space is."""
+    def arguments(self, inputs: Sequence[Tensor]) -> tuple[Any, ...]:
+        """Flat inputs as the arguments of `forward`, nested as the observation space is."""
         root: dict[Any, Any] = {}
         parts = self.spaces.observation.parts
         for part, values in zip(parts, inputs, strict=False):
             *parents, key = None, *part.path
-            reduce(lambda node, step: node.setdefault(step, {}), parents, root)[key] = leaf(values)
+            reduce(lambda node, step: node.setdefault(step, {}), parents, root)[key] = values
         no_mask = [None] if self.memory_width and not self._takes_a_mask else []
-        return root[None], *no_mask, *map(leaf, inputs[len(parts) :])
+        return root[None], *no_mask, *inputs[len(parts) :]
 
     @property
     def _takes_a_mask(self) -> bool:
         return self.spaces.has_action_mask and not self.spaces.mask_is_observed
 
 
-def _first_values(part: Part) -> Tensor:
-    if part.kind == "categorical":
-        return torch.tensor(part.starts).view(part.shape)
-    return torch.zeros(part.shape, dtype=getattr(torch, part.dtype))
+def unused_name(choices: Sequence[str], taken: Container[str]) -> str:
+    """The first choice that is not taken, or else the last one with underscores added."""
+    name = next((choice for choice in choices if choice not in taken), choices[-1])
+    while name in taken:
+        name += "_"
+    return name
 
 
-def _piece(part: Part, observations: Any, device: torch.device) -> Tensor:
+def _batch_of(part: Part, observations: Any, device: torch.device) -> Tensor:
     try:
         values = torch.as_tensor(reduce(getitem, part.path, observations))
     except (KeyError, IndexError, TypeError, ValueError, RuntimeError):
@@ -102,4 +138,6 @@ def _piece(part: Part, observations: Any, device: torch.device) -> Tensor:
             f"[{', '.join(map(str, ('batch', *part.shape)))}]. For one observation, use act()."
         )
     values = values.to(getattr(torch, part.dtype)).to(device)
-    return values - _first_values(part).to(device) if part.kind == "categorical" else values
+    if part.kind == "categorical":
+        return values - torch.tensor(part.starts).view(part.shape).to(device)
+    return values

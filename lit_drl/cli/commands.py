@@ -130,18 +130,19 @@ def sync(flags: list[str]) -> None:
 
 def play(flags: list[str]) -> None:
     parser = Parser("play", "Play one greedy episode, in a window or into a file.")
-    parser.add_argument("checkpoint", help="a path or a URL, or a run's folder")
+    _add_checkpoint(parser)
     parser.add_argument("--video", type=Path, help="an .mp4 or a .gif; needs no display")
     parser.add_argument("--thoughts", action="store_true", help="draw what the agent thinks")
     parser.add_argument("--value_plot", type=Path, help="plot predicted value and real return")
     parser.add_argument("--seed", type=count, default=0)
     parser.add_argument("--max_steps", type=count)
-    options = vars(parser.read(flags))
-    if options["video"]:
+    options = parser.read(flags)
+    if options.video:
         os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # or envs that draw look for a display
     from lit_drl.playback.play import play as play_episode
 
-    score, steps = play_episode(_load(options.pop("checkpoint")), **options)
+    names = ("video", "thoughts", "value_plot", "seed", "max_steps")
+    score, steps = play_episode(_load(options), **{name: getattr(options, name) for name in names})
     print(f"Score: {score:g} in {steps:,} steps")
 
 
@@ -170,21 +171,41 @@ def check(flags: list[str]) -> None:
 
 
 def export(flags: list[str]) -> None:
-    parser = Parser("export", "Write the greedy policy, with its normalisation, to ONNX.")
-    parser.add_argument("checkpoint", help="a path or a URL, or a run's folder")
-    parser.add_argument("output", type=Path, help="such as policy.onnx")
+    parser = Parser("export", "Write the greedy policy as an ONNX file or as an MLflow model.")
+    _add_checkpoint(parser)
+    parser.add_argument("output", type=Path, help="policy.onnx, or a folder for an MLflow model")
+    parser.add_argument("--format", choices=("onnx", "mlflow"), help="default: by the output")
     options = parser.read(flags)
-    if options.output.suffix != ".onnx":
-        raise ConfigError(f"The output must end in .onnx, unlike {options.output}.")
-    from lit_drl.export.onnx_file import export_onnx
+    output = options.output
+    if (options.format or ("onnx" if output.suffix else "mlflow")) == "mlflow":
+        from lit_drl.export import export_mlflow
 
-    model = _load(options.checkpoint)
-    inputs = export_onnx(model, options.output)
-    outputs = "Outputs: action, next_memory" if model.memory_width else "Output: action"
-    print(f"Wrote {options.output}. Inputs: {', '.join(inputs)}. {outputs}.")
+        export_mlflow(_load(options), output)
+        print(f"Wrote {output}. Serve it with: mlflow models serve -m {shlex.quote(str(output))}")
+        return
+    if output.suffix != ".onnx":
+        raise ConfigError(
+            f"The output must end in .onnx, unlike {output}. For an MLflow model, give a folder "
+            "without an extension, or --format mlflow."
+        )
+    from lit_drl.acting.tensors import Signature
+    from lit_drl.export import export_onnx
+
+    model = _load(options)
+    inputs, outputs = export_onnx(model, output), Signature.of(model).outputs
+    label = "Outputs" if len(outputs) > 1 else "Output"
+    print(f"Wrote {output}. Inputs: {', '.join(inputs)}. {label}: {', '.join(outputs)}.")
 
 
-def _load(checkpoint: str) -> Any:
-    from lit_drl.algorithms.loading import load
+def _add_checkpoint(parser: Parser) -> None:
+    parser.add_argument("checkpoint", help="a path or a URL, or a run's folder")
+    parser.add_argument("--config", help="the run's config, if it names your own class or encoder")
+    parser.add_argument("--model", help="your own algorithm, as module.Class")
+    parser.add_argument("--encoder", help="your own, as module.Class or {class_path:, init_args:}")
 
-    return load(checkpoint)
+
+def _load(options: argparse.Namespace) -> Any:
+    from lit_drl.runs.user_code import load_with_user_code
+
+    encoder = options.encoder and parse_yaml(options.encoder, "--encoder")
+    return load_with_user_code(options.checkpoint, options.config, options.model, encoder)

@@ -31,7 +31,7 @@ COMMANDS: dict[str, tuple[Callable[[list[str]], None], str]] = {
     "test": (partial(run_trainer, "test"), "Play test episodes with a checkpoint"),
     "check": (commands.check, "Try an env, and say what is wrong with it"),
     "play": (commands.play, "Watch or record an episode"),
-    "export": (commands.export, "Write a checkpoint's policy to ONNX"),
+    "export": (commands.export, "Write a checkpoint's policy as ONNX or as an MLflow model"),
     "compare": (commands.compare, "Run a study, and write its report"),
     "tune": (commands.tune, "Search for better settings"),
     "sync": (commands.sync, "Send what runs could not send to MLflow"),

@@ -29,22 +29,22 @@ def from_recipe(recipe: str | Path, /, **overrides: Any) -> Any:
     for name in MERGED_ARGUMENTS:
         if isinstance(own.get(name), dict) and isinstance(overrides.get(name), dict):
             arguments[name] = own[name] | overrides[name]
-    if _names_a_class(optimizer := arguments.get("optimizer", "")):
-        arguments["optimizer"] = _maker(optimizer)
-    if _names_a_class(encoder := arguments.get("encoder", "")):
+    if names_a_class(optimizer := arguments.get("optimizer", "")):
+        arguments["optimizer"] = constructor_of(optimizer)
+    if names_a_class(encoder := arguments.get("encoder", "")):
         seed = arguments.get("seed")
         with torch.random.fork_rng(devices=[], enabled=isinstance(seed, int)):
             if isinstance(seed, int):  # as on the command line
                 torch.default_generator.manual_seed(seed)
-            arguments["encoder"] = _maker(encoder)()
+            arguments["encoder"] = constructor_of(encoder)()
     return cls(**arguments)
 
 
-def _names_a_class(value: Any) -> bool:
+def names_a_class(value: Any) -> bool:
     return isinstance(value, dict) or (isinstance(value, str) and "." in value)
 
 
-def _maker(entry: str | dict[str, Any]) -> partial[Any]:
+def constructor_of(entry: str | dict[str, Any]) -> partial[Any]:
     named: dict[str, Any] = {"class_path": entry} if isinstance(entry, str) else entry
     module, _, name = str(named.get("class_path")).rpartition(".")
     cls = getattr(import_user_module(module), name, None) if module else None

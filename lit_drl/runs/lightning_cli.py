@@ -16,7 +16,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lit_drl import checks
 from lit_drl.algorithms import Algorithm
 from lit_drl.config.recipes import Config
-from lit_drl.export.pyfunc import LogPolicy
+from lit_drl.export.log_policy import LogPolicy
 from lit_drl.runs.command_line import Invocation
 from lit_drl.runs.help import help_page
 from lit_drl.runs.parsing import Parser, check_model, clearest, prepared, user_fault
@@ -100,7 +100,7 @@ class CLI(LightningCLI):
         if self.chosen == "fit" and saves:
             callbacks.append(RunFolder(run.folder, root=run.root, name=name, config=self._dumped()))
         if self.chosen == "fit" and run.log_model:
-            callbacks.append(LogPolicy())
+            callbacks.append(LogPolicy(best=run.log_model == "best"))
         if not self.quiet:
             callbacks.append(Summary())
         return L.Trainer(**settings | {"callbacks": callbacks} | kwargs)

@@ -1,6 +1,7 @@
 """The `run` section of a config."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 
 @dataclass
@@ -15,7 +16,7 @@ class Run:
         root: Each run gets a folder of its own in here.
         folder: Use this folder instead.
         threads: For torch, on each rank. Default: one for a small MLP, else a share of the cores.
-        log_model: Log the final policy as an MLflow model.
+        log_model: Log the policy as an MLflow model: true or last for the final weights, or best.
     """
 
     name: str | None = None
@@ -25,4 +26,4 @@ class Run:
     root: str = "runs"
     folder: str | None = None
     threads: int | None = None
-    log_model: bool = False
+    log_model: bool | Literal["last", "best"] = False

@@ -80,13 +80,18 @@ def without_password(uri: str) -> str:
     return uri.replace(parts.netloc, parts.netloc.rpartition("@")[2], 1) if parts.netloc else uri
 
 
-def open_store(uri: str, origin: str | None = None) -> Any:
-    """An MlflowClient. Fails within seconds if the store cannot be reached."""
+def set_default_environment() -> None:
+    """Call this before importing MLflow, which reads its variables on import."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+
+
+def open_store(uri: str, origin: str | None = None) -> Any:
+    """An MlflowClient. Fails within seconds if the store cannot be reached."""
+    set_default_environment()
     if is_server(uri):
         _require_server(without_password(uri), origin)
-    from mlflow import MlflowClient  # after the environment, which it reads on import
+    from mlflow import MlflowClient
 
     # It prints each database error with all its rows and a traceback, and then raises it too.
     logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)

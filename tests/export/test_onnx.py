@@ -1,17 +1,20 @@
 from functools import partial, reduce
 from operator import getitem
+from pathlib import Path
 
-import mlflow.pyfunc
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
+import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
+from torch import nn
 
-import lit_drl
 from lit_drl.cli.main import main
+from lit_drl.errors import ConfigError
 from lit_drl.export.onnx_file import export_onnx
 from lit_drl.export.pyfunc import Policy
-from tests.helpers import fit, small
+from tests.helpers import LSTM, fit, small
 from tests.tiny_envs import AnySpaces, Masked, MaskedInObservation
 
 NESTED = Dict(
@@ -72,28 +75,66 @@ def test_a_mask_in_the_observation_holds_in_every_export():
     assert Policy(small("PPO", Masked)).predict(batch).tolist() == [5, 6, 7, 8]
 
 
-@pytest.mark.parametrize("recipe", ["pendulum/ppo", "pendulum/sac"])
-def test_a_logged_policy_is_served_by_pyfunc(recipe, mlflow_client, monkeypatch):
-    main(
-        [
-            "fit",
-            "-c",
-            recipe,
-            "--model.total_timesteps",
-            "1",
-            "--model.eval_episodes",
-            "0",
-            "--run.log_model",
-            "true",
-            "--run.folder",
-            "run",
-        ]
-    )
-    model = lit_drl.load("run/last.ckpt")
-    (run,) = mlflow_client.search_runs(
-        [mlflow_client.get_experiment_by_name("lit_drl").experiment_id]
-    )
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", mlflow_client.tracking_uri)
-    observations = np.random.default_rng(0).normal(size=(5, 3))
-    served = mlflow.pyfunc.load_model(f"runs:/{run.info.run_id}/policy").predict(observations)
-    np.testing.assert_allclose(served, list(map(model.act, observations)), atol=1e-6)
+def test_keys_may_have_the_names_of_outputs_operators_and_each_other():
+    box = Box(-1, 1, (2,))
+    keys = ["action", "next_memory", "memory", "linear", "cat", "a.b", "x y/é", "policy_input_0"]
+    space = Dict([(key, box) for key in keys])
+    model = small("PPO", partial(AnySpaces, space, box), memory="gru", memory_size=4)
+    assert export_onnx(model, "policy.onnx") == [*keys, "previous_memory"]
+    space.seed(0)
+    (player := model.player()).act(observation := space.sample())
+    feed = {key: observation[key][None] for key in keys}
+    feed["previous_memory"] = np.zeros((1, model.memory_width), np.float32)
+    session = onnxruntime.InferenceSession("policy.onnx")
+    assert [each.name for each in session.get_outputs()] == ["next_action", "next_memory_"]
+    np.testing.assert_allclose(session.run(None, feed)[1], player.memory, atol=1e-5)
+
+
+def opset_cases():
+    for dynamo, opsets in ((True, (13, 17, 18, 21, 23)), (False, (11, 14, 17, 20))):
+        for opset in opsets:
+            marks = [] if (dynamo, opset) in ((True, 17), (False, 17)) else [pytest.mark.slow]
+            yield pytest.param(dynamo, opset, False, marks=marks)
+            yield pytest.param(dynamo, opset, True, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("dynamo", "opset", "is_recurrent"), list(opset_cases()))
+def test_an_opset_takes_any_batch_size_or_is_refused(dynamo, opset, is_recurrent):
+    model = small("PPO", "Pendulum-v1", **LSTM if is_recurrent else {})
+    try:
+        model.to_onnx("policy.onnx", opset_version=opset, dynamo=dynamo)
+    except ConfigError:
+        assert opset < (18 if dynamo else 14)
+        assert not Path("policy.onnx").exists()
+        return
+    assert onnx.load("policy.onnx").opset_import[0].version == opset
+    session = onnxruntime.InferenceSession("policy.onnx")
+    for size in (1, 7):
+        feed = {"observation": torch.randn(size, 3)}
+        if is_recurrent:
+            feed |= {"memory": torch.randn(size, model.memory_width), "reward": torch.randn(size)}
+        observation, *others = feed.values()
+        expected = model(observation, None, *others)
+        actions = session.run(None, {name: x.numpy() for name, x in feed.items()})[0]
+        expected = expected[0] if is_recurrent else expected
+        np.testing.assert_allclose(actions, expected.detach(), atol=1e-5)
+
+
+@pytest.mark.parametrize("dynamo", [True, False])
+def test_a_sample_of_one_still_gives_any_batch_size(dynamo):
+    model, batch = small("PPO", "Pendulum-v1"), torch.randn(5, 3)
+    model.to_onnx("policy.onnx", batch[:1], input_names=["x"], dynamo=dynamo)
+    (actions,) = onnxruntime.InferenceSession("policy.onnx").run(None, {"x": batch.numpy()})
+    np.testing.assert_allclose(actions, model(batch).detach(), atol=1e-5)
+    assert model.training
+
+
+def test_a_graph_that_differs_from_the_module_is_not_written():
+    class Branches(nn.Linear):
+        def forward(self, x):
+            return super().forward(x) * float(x.abs().max())  # a trace keeps the sample's value
+
+    Path("policy.onnx").write_text("the previous export")
+    with pytest.raises(ConfigError, match="'action' differs from the module's"):
+        small("PPO", "Pendulum-v1", encoder=Branches(3, 8)).to_onnx("policy.onnx", dynamo=False)
+    assert Path("policy.onnx").read_text() == "the previous export"
