@@ -1,4 +1,4 @@
-"""Wrappers that recipes need, and that Gymnasium has in no form that a config can name."""
+"""Wrappers for recipes. Gymnasium's equivalents take functions, which a config cannot hold."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ __all__ = ["HideEntries"]
 
 
 class HideEntries(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
-    """Takes the entries at `indices` out of a vector observation, such as its velocities."""
+    """Removes the entries at `indices` from a vector observation, such as its velocities."""
 
     def __init__(self, env: gym.Env, indices: Sequence[int]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, indices=indices)
@@ -21,14 +21,14 @@ class HideEntries(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1:
             raise ConfigError(f"HideEntries needs a Box with one axis, not {space}.")
         try:
-            self._kept = np.delete(np.arange(space.shape[0]), indices)
+            self._visible = np.delete(np.arange(space.shape[0]), indices)
         except IndexError:
             raise ConfigError(
                 f"HideEntries cannot hide {indices!r}: the observation has {space.shape[0]} "
                 "entries, counted from 0."
             ) from None
-        low, high = space.low[self._kept], space.high[self._kept]
+        low, high = space.low[self._visible], space.high[self._visible]
         self.observation_space = gym.spaces.Box(low, high, dtype=low.dtype.type)
 
     def observation(self, observation: Any) -> np.ndarray:
-        return np.asarray(observation)[self._kept]
+        return np.asarray(observation)[self._visible]

@@ -18,7 +18,7 @@ from lit_drl.envs.goals import GoalJudge, GoalSteps
 from lit_drl.envs.step_infos import Info
 from lit_drl.spaces.goals import GoalLayout
 
-SHARE_RELABELLED = 0.8  # four future goals for each real one
+RELABEL_PROBABILITY = 0.8  # the paper's k = 4 future goals for each real one
 
 
 class HindsightStorage(TransitionStorage):
@@ -72,7 +72,7 @@ class HindsightStorage(TransitionStorage):
 
     def get(self, index: Any) -> TensorDict:
         batch, index = super().get(index), np.asarray(index)
-        chosen = np.flatnonzero(self.rng.random(len(index)) < SHARE_RELABELLED)
+        chosen = np.flatnonzero(self.rng.random(len(index)) < RELABEL_PROBABILITY)
         if len(chosen):
             for key, values in self.relabelled(
                 index[chosen], self._future_steps(index[chosen])
@@ -89,8 +89,8 @@ class HindsightStorage(TransitionStorage):
         last, going = first.copy(), np.arange(len(first))
         for step in range(self.n_step):
             last[going] = (first[going] + step * self.num_envs) % self.max_size
-            earned, ends = self._recompute(last[going], goal[going])
-            reward[going] += discount[going] * earned
+            step_reward, ends = self._recompute(last[going], goal[going])
+            reward[going] += discount[going] * step_reward
             discount[going] *= self.gamma * ~ends
             # Where the real episode ended and this one would not, the rest is bootstrapped.
             going = going[~(ends | columns["done"][last[going]])]

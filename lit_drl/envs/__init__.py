@@ -2,7 +2,7 @@
 
 import multiprocessing
 
-# Importing TorchRL makes "spawn" the whole process's start method. That is the user's to choose.
+# Importing TorchRL makes "spawn" the whole process's start method. We restore the user's choice.
 _start_method = multiprocessing.get_start_method(allow_none=True)
 multiprocessing.set_start_method("spawn", force=True)  # or TorchRL warns that it could not
 import torchrl  # noqa: E402, F401

@@ -1,11 +1,11 @@
-"""From a module's arguments to the envs that it trains in, and those that it is judged in."""
+"""Turns a module's arguments into the sources of its training envs and its evaluation envs."""
 
 from dataclasses import replace
 from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_warn
 
-from lit_drl.envs.checks.faults import other_spaces
+from lit_drl.envs.checks.faults import spaces_mismatch
 from lit_drl.envs.factory import describe
 from lit_drl.envs.source import Env, EnvSource
 from lit_drl.errors import ConfigError
@@ -13,7 +13,7 @@ from lit_drl.spaces.description import Spaces
 
 
 def for_training(source: EnvSource, num_envs: int) -> tuple[EnvSource, int]:
-    """An instance is used alone where one env is wanted, or where a copy would differ."""
+    """An instance is used itself if one env is wanted, or if copying it is not safe."""
     if not source.is_instance or source.vector_size:
         return source, num_envs
     if num_envs == 1 and not source.subprocesses:  # not even a trial copy is made
@@ -56,4 +56,4 @@ def for_evaluation(training: EnvSource, env: Env | None, kwargs: Any) -> EnvSour
 def require_spaces(source: EnvSource, spaces: Spaces) -> None:
     own = describe(source, looks_for_codes=False)
     if not spaces.suits(own):
-        raise other_spaces(source.name, own, spaces)
+        raise spaces_mismatch(source.name, own, spaces)

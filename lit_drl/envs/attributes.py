@@ -53,32 +53,32 @@ def _holder(env: Any, name: str) -> Any:
     return holder
 
 
-class Setting(NamedTuple):
+class AttributeChange(NamedTuple):
     name: str
     value: Any
     steps: np.ndarray  # that each env had taken in its episode, or BEFORE_RESET
 
 
-class Settings:
-    """The attributes that were set, oldest first, as far as a restored env needs them."""
+class AttributeLog:
+    """The `set_attr` calls that a resume must repeat, oldest first."""
 
     def __init__(self) -> None:
-        self._settings: list[Setting] = []
+        self._changes: list[AttributeChange] = []
 
-    def __iter__(self) -> Iterator[Setting]:
-        return iter(self._settings)
+    def __iter__(self) -> Iterator[AttributeChange]:
+        return iter(self._changes)
 
     def add(self, name: str, value: Any, steps: np.ndarray) -> None:
         with suppress(TypeError):
             value = _plain_copy(value)
-        self._settings.append(Setting(name, value, steps))
-        settled = [old for old in self._settings if old.name == name and old.steps.max() < 0]
+        self._changes.append(AttributeChange(name, value, steps))
+        settled = [old for old in self._changes if old.name == name and old.steps.max() < 0]
         superseded = set(map(id, settled[:-1]))
-        self._settings = [old for old in self._settings if id(old) not in superseded]
+        self._changes = [old for old in self._changes if id(old) not in superseded]
 
     def start_episodes(self, which: np.ndarray) -> None:
-        for setting in self._settings:
-            setting.steps[which] = BEFORE_RESET
+        for change in self._changes:
+            change.steps[which] = BEFORE_RESET
 
     def state_dict(self) -> list[Any]:
         state = []
@@ -93,7 +93,9 @@ class Settings:
         return state
 
     def load_state_dict(self, state: list[Any]) -> None:
-        self._settings = [Setting(name, value, np.array(steps)) for name, value, steps in state]
+        self._changes = [
+            AttributeChange(name, value, np.array(steps)) for name, value, steps in state
+        ]
 
 
 def _plain_copy(value: Any) -> Any:

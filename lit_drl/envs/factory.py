@@ -22,7 +22,7 @@ from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import ObservationLayout
 
-STEPS_TO_TELL_CODES = 200
+STEPS_TO_DETECT_CODES = 200
 
 
 def describe(source: EnvSource, looks_for_codes: bool = True) -> Spaces:
@@ -32,7 +32,7 @@ def describe(source: EnvSource, looks_for_codes: bool = True) -> Spaces:
         return Spaces(observation, ActionLayout.of(envs.single_action_space))
     try:
         with closing(OpenEnv(source, seed=0)) as open_env:
-            spaces, first = _first_look(open_env)
+            spaces, first = _inspect_spaces(open_env)
     except TrainingError as error:
         raise ConfigError(f"{source.name}: {error}") from error.__cause__
     return _with_codes_marked(source, spaces, first) if looks_for_codes else spaces
@@ -66,17 +66,17 @@ def open_simulator(
     return closing(opened_simulator(source, spaces, num_envs, seed))
 
 
-def _first_look(open_env: OpenEnv) -> tuple[Spaces, np.ndarray]:
+def _inspect_spaces(open_env: OpenEnv) -> tuple[Spaces, np.ndarray]:
     """The spaces, and the encoded observations of one reset."""
     source, env, size = open_env.source, open_env.env, open_env.source.vector_size
     if size and source.subprocesses:
         raise ConfigError(f"{source.name} is a vector env already. Leave subprocess_envs out.")
     layout, action = open_env.layouts()
     try:
-        answer = open_env.streams.run(lambda seed: env.reset(seed=seed), 0)
+        result = open_env.streams.run(lambda seed: env.reset(seed=seed), 0)
     except Exception as error:
         raise failure("reset", error, "") from error
-    observation, info = step_checks.of_reset(answer, "")
+    observation, info = step_checks.of_reset(result, "")
     reader = open_env.reader(layout)
     first = reader.batch(observation, size) if size else reader.each([observation], [0])
     masks = mask_source(env, observation, info)
@@ -90,7 +90,7 @@ def _first_look(open_env: OpenEnv) -> tuple[Spaces, np.ndarray]:
 
 
 def _with_codes_marked(source: EnvSource, spaces: Spaces, first: np.ndarray) -> Spaces:
-    """A picture may start dark and a board empty, so a dim first sight calls for some play."""
+    """Tells small integer codes from pixels. An image may start dark, so it takes random steps."""
     layout = spaces.observation
 
     def peaks(observation: np.ndarray) -> np.ndarray:
@@ -101,11 +101,10 @@ def _with_codes_marked(source: EnvSource, spaces: Spaces, first: np.ndarray) -> 
     if not (is_bytes & (largest <= LARGEST_CODE)).any():
         return spaces
     rng, here = np.random.default_rng(0), replace(source, subprocesses=False)
-    # Training will meet any fault again, and can say when.
+    steps = 0 if source.is_instance and source.alone else STEPS_TO_DETECT_CODES  # it may be a robot
+    # Training will hit the same error, and can say at which timestep.
     with suppress(TrainingError), open_simulator(here, spaces, 1, [0]) as simulator:
-        for _ in range(
-            0 if source.is_instance and source.alone else STEPS_TO_TELL_CODES
-        ):  # it may be a robot
+        for _ in range(steps):
             action = spaces.action.sample(simulator.num_envs, simulator.action_mask, rng)
             largest = np.maximum(largest, peaks(simulator.step(action).next_observation))
             if not (is_bytes & (largest <= LARGEST_CODE)).any():

@@ -1,4 +1,4 @@
-"""Streams of its own for an env that draws from `np.random` or `random`."""
+"""Gives each env its own state of the global generators, `np.random` and `random`."""
 
 import random
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import get_bit_generator, set_bit_generator  # type: ignore[attr-defined]
 
 FIRST_CALLS = 200
-CALLS_BETWEEN_LOOKS = 200
+CALLS_BETWEEN_CHECKS = 200
 
 
 def seed_this_process(seed: int) -> None:
@@ -17,17 +17,17 @@ def seed_this_process(seed: int) -> None:
 
 
 class GlobalStreams:
-    """Stands in for the two global generators while an env's own code runs.
+    """Replaces the state of both global generators while an env's own code runs.
 
-    Swapping Python's costs more than a small env's step. So an env that leaves it alone in its
-    first calls gets it only now and then, in case it starts to draw.
+    Swapping the state of `random` costs more than a small env's step. So for an env that does not
+    use it in its first calls, it is swapped only now and then, to notice if the env starts to.
     """
 
     def __init__(self, seed: int) -> None:
         self._numpy = np.random.MT19937(0)
         self._python: tuple[Any, ...] | int = seed  # a state, or the seed to start one from
         self._draws_from_python = False
-        self._looks = self._calls_to_skip = 0
+        self._checked_calls = self._calls_to_skip = 0
         self.seed(seed)
 
     def seed(self, seed: int) -> None:
@@ -53,12 +53,12 @@ class GlobalStreams:
                     streams._calls_to_skip -= 1
                     results.append(function(arguments[index]))
                 else:
-                    results.append(streams._run_with_pythons(function, arguments[index]))
+                    results.append(streams._run_with_python_stream(function, arguments[index]))
         finally:
             set_bit_generator(outer)
         return results
 
-    def _run_with_pythons(self, function: Callable[[Any], Any], argument: Any) -> Any:
+    def _run_with_python_stream(self, function: Callable[[Any], Any], argument: Any) -> Any:
         outer = random.getstate()
         if isinstance(self._python, int):
             random.seed(self._python)
@@ -71,6 +71,6 @@ class GlobalStreams:
             before, self._python = self._python, random.getstate()
             random.setstate(outer)
             self._draws_from_python = self._draws_from_python or self._python != before
-            self._looks += 1
-            if self._looks >= FIRST_CALLS and not self._draws_from_python:
-                self._calls_to_skip = CALLS_BETWEEN_LOOKS
+            self._checked_calls += 1
+            if self._checked_calls >= FIRST_CALLS and not self._draws_from_python:
+                self._calls_to_skip = CALLS_BETWEEN_CHECKS

@@ -1,4 +1,4 @@
-"""What `model.envs` is: a handle on the training envs, for curricula."""
+"""`model.envs`: access to the training envs, for curriculum learning."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Env objects: copying one that a user gave, and keeping each to one user at a time."""
+"""Copying an env instance that a user gave, and making sure that no env is used twice at once."""
 
 import copy
 import random
@@ -16,17 +16,17 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from lit_drl.envs.layers import layers
 from lit_drl.errors import ConfigError
 
-_USERS: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_CLAIMS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _REBUILT = "a copy is rebuilt from the constructor's arguments, and loses any changes since"
 _NEVER_COPIED = (type(None), int, float, str, bytes, type, FunctionType, ModuleType)
 
 
 class SharedEnvError(ConfigError):
-    """One env object was given for two places."""
+    """The same env object was given for two envs."""
 
 
 class Claim:
-    """Holds the envs under any wrappers until it is released, or forgotten."""
+    """Marks the unwrapped envs as in use, until it is released or garbage-collected."""
 
     def __init__(self, env: Any, name: str) -> None:
         self._cores = _cores(env)  # kept alive, so that no other object takes their ids
@@ -36,15 +36,15 @@ class Claim:
                 f"{name} gives an env that is already in use, so two episodes would share one "
                 "state. Make a new env on each call, or pass the instance itself as env."
             )
-        _USERS.update(dict.fromkeys(ids, self))
+        _CLAIMS.update(dict.fromkeys(ids, self))
 
     def release(self) -> None:
         for core in self._cores:
-            _USERS.pop(id(core), None)
+            _CLAIMS.pop(id(core), None)
 
 
 def is_in_use(env: Any) -> bool:
-    return any(id(core) in _USERS for core in _cores(env))
+    return any(id(core) in _CLAIMS for core in _cores(env))
 
 
 def why_not_to_copy(env: Any) -> str | None:
@@ -71,7 +71,7 @@ def why_not_to_copy(env: Any) -> str | None:
             return "it is its own copy"
         if _has_own_copying(original) and not _is_the_same(vars(original), vars(layer)):
             return "a copy does not keep its attributes"
-    for function in (container[key] for container, key in _places_of_functions(copies)):
+    for function in (container[key] for container, key in _function_slots(copies)):
         used = (function.__globals__.get(name) for name in function.__code__.co_names)
         if any(id(value) in copies and not isinstance(value, gym.Space) for value in used):
             return "it holds a function that refers to the original through a global variable"
@@ -79,10 +79,10 @@ def why_not_to_copy(env: Any) -> str | None:
 
 
 def independent_copy(env: Any) -> Any:
-    """Generators inside it start anew from `np.random`, or all copies would play alike."""
+    """Its random generators are reseeded, or all copies would draw the same numbers."""
     copies: dict[int, Any] = {}
     duplicate = copy.deepcopy(env, copies)
-    for container, key in _places_of_functions(copies):
+    for container, key in _function_slots(copies):
         container[key] = _rebound(container[key], copies)
     for value in copies.values():
         if isinstance(value, np.random.Generator):
@@ -145,7 +145,7 @@ def _has_own_copying(layer: Any) -> bool:
 
 
 def _is_the_same(original: dict[str, Any], duplicate: dict[str, Any]) -> bool:
-    """As far as plain attributes tell."""
+    """Compares numbers, strings and arrays only."""
     return original.keys() <= duplicate.keys() and all(
         np.array_equal(value, duplicate[name])
         for name, value in original.items()
@@ -153,7 +153,7 @@ def _is_the_same(original: dict[str, Any], duplicate: dict[str, Any]) -> bool:
     )
 
 
-def _places_of_functions(copies: dict[int, Any]) -> Iterator[tuple[Any, Any]]:
+def _function_slots(copies: dict[int, Any]) -> Iterator[tuple[Any, Any]]:
     """The container and the key of each function in a copy: `deepcopy` shares functions."""
     for value in list(copies.values()):
         container = value if isinstance(value, dict | list) else getattr(value, "__dict__", None)
@@ -172,6 +172,6 @@ def _rebound(function: FunctionType, copies: dict[int, Any]) -> FunctionType:
 
     defaults = tuple(copies.get(id(value), value) for value in function.__defaults__ or ())
     cells = tuple(map(cell_for, function.__closure__ or ()))
-    twin = FunctionType(function.__code__, function.__globals__, None, defaults, cells)
-    twin.__kwdefaults__ = function.__kwdefaults__
-    return twin
+    rebound = FunctionType(function.__code__, function.__globals__, None, defaults, cells)
+    rebound.__kwdefaults__ = function.__kwdefaults__
+    return rebound

@@ -58,8 +58,8 @@ def inner_envs_have(vector: Any, name: str) -> bool:
     return has_python_envs(vector) and all(vector.unwrapped.call("has_wrapper_attr", name))
 
 
-def shows_what_gymnasium_wrote(env: Any) -> bool:
-    """One of Gymnasium's own envs, whose observations no wrapper can have changed."""
+def is_stock_gymnasium_env(env: Any) -> bool:
+    """One of Gymnasium's own envs, with no wrapper that could change its observations."""
     *around, core = layers(env)
     is_plain = all(
         isinstance(layer, wrappers.TimeLimit | wrappers.OrderEnforcing) for layer in around

@@ -1,15 +1,15 @@
-"""One env or vector env from a source, from its making to its closing."""
+"""Makes, validates and closes one env or vector env."""
 
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, VectorEnv
 
-from lit_drl.envs.checks.faults import other_spaces
+from lit_drl.envs.checks.faults import spaces_mismatch
 from lit_drl.envs.checks.reader import ObservationReader
 from lit_drl.envs.global_random import GlobalStreams
 from lit_drl.envs.instances import Claim
-from lit_drl.envs.layers import normalizer_faults, shows_what_gymnasium_wrote
+from lit_drl.envs.layers import is_stock_gymnasium_env, normalizer_faults
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.actions import ActionLayout
@@ -18,7 +18,7 @@ from lit_drl.spaces.observations import ObservationLayout
 
 
 class OpenEnv:
-    """An env that is fit to use, that nobody else is using, and its global random streams."""
+    """A validated env that nothing else is using, with its global random streams."""
 
     def __init__(self, source: EnvSource, seed: int, **extra_kwargs: Any) -> None:
         self.source, self.streams = source, GlobalStreams(seed)
@@ -42,14 +42,14 @@ class OpenEnv:
         return ObservationLayout.of(self.observation_space), ActionLayout.of(self.action_space)
 
     def reader(self, layout: ObservationLayout) -> ObservationReader:
-        # LunarLander and BipedalWalker leave their bounds, which is harmless and no user's fault.
-        checks_bounds = not shows_what_gymnasium_wrote(self.env)
+        # LunarLander and BipedalWalker leave their bounds, which is harmless.
+        checks_bounds = not is_stock_gymnasium_env(self.env)
         return ObservationReader(self.source.name, self.observation_space, layout, checks_bounds)
 
     def require(self, spaces: Spaces) -> None:
         own = Spaces(*self.layouts(), spaces.has_action_mask)
         if own != spaces:
-            raise other_spaces(self.source.name, own, spaces)
+            raise spaces_mismatch(self.source.name, own, spaces)
 
     def close(self) -> None:
         self._claim.release()

@@ -1,4 +1,4 @@
-"""Finding an id in Gymnasium's registry, and taking the registry to another process."""
+"""Finding an id in Gymnasium's registry, and copying the registry to another process."""
 
 import importlib
 import re
@@ -52,7 +52,7 @@ def import_user_module(name: str) -> ModuleType:
 
 
 def pack() -> list[bytes]:
-    """Every entry that can travel. A spawned process starts without those of `__main__`."""
+    """Every entry that can be pickled. A spawned process lacks those that `__main__` made."""
     packed = []
     for spec in gym.registry.values():
         with suppress(Exception):  # if the env needs this one, the worker will say it is missing

@@ -1,4 +1,4 @@
-"""Several copies of an env, stepped together, that a seed and a list of actions can restore."""
+"""A batch of envs that step together. A checkpoint restores them from their seeds and actions."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from lit_drl.envs.attributes import BEFORE_RESET, Setting, Settings, one_each
+from lit_drl.envs.attributes import BEFORE_RESET, AttributeChange, AttributeLog, one_each
 from lit_drl.envs.checks.faults import WORKER_DIED, warn
 from lit_drl.envs.checks.step_checks import Report
 from lit_drl.envs.history import EpisodeHistory, are_allowed
@@ -23,21 +23,21 @@ from lit_drl.errors import ConfigError, LitDRLError, TrainingError
 from lit_drl.spaces.description import Spaces
 
 LONGEST_HISTORY = 40_000
-"""Steps since an env was last seeded, past which it cannot be restored. Bounds time and memory."""
+"""The most steps since a seeded reset that a resume replays. Bounds time and memory."""
 
 
 @dataclass(slots=True)
 class Step:
-    """One step of every env. Nothing in it comes from the episode after."""
+    """One step of every env. Where an episode ended, it holds the final observation and mask."""
 
     next_observation: np.ndarray
     next_action_mask: np.ndarray | None
     score: np.ndarray  # the env's own reward
-    reward: np.ndarray  # what to learn from: the score, perhaps clipped
-    terminated: np.ndarray  # nothing to bootstrap from
-    done: np.ndarray  # terminated, or cut off by a time limit
-    restarted: np.ndarray  # the episode is over: done, but for a lost life in Atari
-    idle: np.ndarray | None = None  # the env spent this step on its reset, so it is no transition
+    reward: np.ndarray  # for learning: the score, which Atari may clip
+    terminated: np.ndarray  # a terminal state, whose value is 0
+    done: np.ndarray  # terminated or truncated
+    restarted: np.ndarray  # the env resets: as `done`, except at a lost life in Atari
+    idle: np.ndarray | None = None  # the step was only an autoreset, and is not a transition
     infos: list[Info] | None = None  # only for a simulator with an `info_queue`
 
 
@@ -48,7 +48,7 @@ class Episode(NamedTuple):
 
 
 class Simulator(ABC):
-    """`observation` and `action_mask` are what to act on next. Arrays are never overwritten."""
+    """`observation` and `action_mask` are the policy's next input. Arrays are never overwritten."""
 
     observation: np.ndarray
     action_mask: np.ndarray | None = None
@@ -65,7 +65,7 @@ class Simulator(ABC):
         self.lengths = np.zeros(num_envs, dtype=np.int64)
         self.finished: list[Episode] = []
         self.is_open = False
-        self.settings = Settings()
+        self.attribute_log = AttributeLog()
         self._reductions = reductions_of(source.info_keys)
         self._keys_to_check = set(self._reductions)
         self._watchdog: Watchdog | None = None
@@ -103,50 +103,50 @@ class Simulator(ABC):
 
     def _plain_infos(self) -> list[Info]:
         """Each env's info of the latest step."""
-        raise self._out_of_reach()
+        raise self._no_python_envs()
 
     def run_on_envs(self, name: str, functions: Sequence[Callable[[Any], Any]]) -> list[Any]:
         """Run a picklable function for each env, on the live object that has the attribute."""
-        raise self._out_of_reach()
+        raise self._no_python_envs()
 
     def raw_observations(self) -> list[Any]:
         """`observation` as each env gave it."""
         return list(self.observation.copy())
 
     def get_attr(self, name: str) -> list[Any]:
-        raise self._out_of_reach()
+        raise self._no_python_envs()
 
     def call(self, name: str, /, *args: Any, **kwargs: Any) -> list[Any]:
-        raise self._out_of_reach()
+        raise self._no_python_envs()
 
     def _set_attr(self, name: str, value: Any) -> None:
-        raise self._out_of_reach()
+        raise self._no_python_envs()
 
     def set_attr(self, name: str, value: Any) -> None:
         """Set it now, and again whenever the envs are restored."""
         self._set_attr(name, value)
         will_be_replayed = self.is_restorable & (self._steps_since_seed <= LONGEST_HISTORY)
         steps = np.where(will_be_replayed, self._steps_since_seed, BEFORE_RESET)
-        self.settings.add(name, value, steps)
+        self.attribute_log.add(name, value, steps)
 
     def open(self, afresh: bool = False) -> bool:
-        """Build the envs, and go on from where they were. False if that was given up.
+        """Build the envs, and restore their episodes. False if those were lost.
 
-        Envs that are open already were lent, and start afresh.
+        Envs that are already open were used for evaluation, and start new episodes.
         """
         if self.is_open:
             self.restart()
             return False
         self._watchdog = Watchdog.install()
-        has_a_past = hasattr(self, "observation")
+        is_resuming = hasattr(self, "observation")
         with OPENING:
             self._make_envs()
             self.is_open = True
-            if has_a_past and not afresh and self._restore():
+            if is_resuming and not afresh and self._restore():
                 return True
-        self._apply_settings()
+        self._apply_attribute_log()
         self.restart()
-        return not has_a_past
+        return not is_resuming
 
     def close(self) -> None:
         if self.is_open:
@@ -157,7 +157,7 @@ class Simulator(ABC):
 
     @contextmanager
     def lent(self, seed: list[int]) -> Iterator[None]:
-        """Play other episodes in these envs. Those in progress are lost, so `open` again after."""
+        """Lend the envs to evaluation. Episodes in progress are lost, so call `open` afterwards."""
         own = self._rng, self.finished
         self.finished = []
         try:
@@ -177,7 +177,7 @@ class Simulator(ABC):
                 self._reseed(np.ones(self.num_envs, dtype=bool))
             self._check_mask()
         except Exception as error:
-            raise self._failure(error) from _root_of(error)
+            raise self._failure(error) from _original_error(error)
 
     def step(self, action: np.ndarray) -> Step:
         """Take a policy's actions, and reset the envs whose episode ends."""
@@ -202,12 +202,12 @@ class Simulator(ABC):
                 self._end_episodes(step.restarted)
             self._check_mask()
         except Exception as error:
-            raise self._failure(error) from _root_of(error)
+            raise self._failure(error) from _original_error(error)
         return step
 
     def episodes_so_far(self, which: np.ndarray, are_over: bool = False) -> dict[int, Episode]:
-        """Of the marked envs, by their index."""
-        reports = [self._completed(report, are_over) for report in self._reports(which)]
+        """The current episodes of the marked envs, by env index."""
+        reports = [self._complete_report(report, are_over) for report in self._reports(which)]
         return {
             env: Episode(self.scores.item(env), self.lengths.item(env), report)
             for env, report in zip(which.nonzero()[0].tolist(), reports, strict=True)
@@ -226,7 +226,7 @@ class Simulator(ABC):
             "rng": self._rng.bit_generator.state,
             "finished": [tuple(episode) for episode in self.finished],
             "build_seed": self._build_seed,
-            "settings": self.settings.state_dict(),
+            "settings": self.attribute_log.state_dict(),
             "obeys_masks": self._obeys_masks,
         }
 
@@ -240,16 +240,16 @@ class Simulator(ABC):
         self._rng.bit_generator.state = state["rng"]
         self.finished = [Episode(*episode) for episode in state["finished"]]
         self._build_seed = state["build_seed"]
-        self.settings.load_state_dict(state["settings"])
+        self.attribute_log.load_state_dict(state["settings"])
         self._obeys_masks = state.get("obeys_masks", True)
 
-    def _apply_settings(self) -> None:
-        for name, value, _ in self.settings:
+    def _apply_attribute_log(self) -> None:
+        for name, value, _ in self.attribute_log:
             self._set_attr(name, value)
 
-    def _out_of_reach(self) -> ConfigError:
+    def _no_python_envs(self) -> ConfigError:
         return ConfigError(
-            f"{self.source.name} has no Python envs to reach. Pass a callable that makes one."
+            f"{self.source.name} has no Python envs inside. Pass a callable that makes one."
         )
 
     def _end_episodes(self, restarted: np.ndarray) -> None:
@@ -261,7 +261,7 @@ class Simulator(ABC):
             with STEPPING:
                 self._reseed(which)
 
-    def _completed(self, report: Report, is_over: bool) -> Report:
+    def _complete_report(self, report: Report, is_over: bool) -> Report:
         """A sum over no steps is 0. A key that may be misspelt gets one warning."""
         for key in sorted(self._keys_to_check) if is_over else ():
             reduction = self._reductions[key]
@@ -279,7 +279,7 @@ class Simulator(ABC):
     def _reseed(self, which: np.ndarray) -> None:
         for env in which.nonzero()[0].tolist():
             self._seeds[env], self._steps_since_seed[env] = self._rng.integers(2**31 - 1), 0
-        self.settings.start_episodes(which)
+        self.attribute_log.start_episodes(which)
         for _ in range(len(self._history) - max(self._steps_since_seed.tolist())):
             self._history.popleft()
         self._reset(which)
@@ -299,23 +299,24 @@ class Simulator(ABC):
             return False
         return np.array_equal(self.observation, expected)
 
-    def _episode_histories(self, settings: Sequence[Setting]) -> list[EpisodeHistory]:
-        """Of each env since its seeded reset, with its share of these settings."""
+    def _episode_histories(self, changes: Sequence[AttributeChange]) -> list[EpisodeHistory]:
+        """What happened to each env since its seeded reset."""
         actions, histories = np.array(self._history), []
-        values = [one_each(setting.value, self.num_envs) for setting in settings]
+        values = [one_each(change.value, self.num_envs) for change in changes]
         for env, steps in enumerate(self._steps_since_seed):
-            changes = [
-                (int(setting.steps[env]), setting.name, value[env])
-                for setting, value in zip(settings, values, strict=True)
+            own_changes = [
+                (int(change.steps[env]), change.name, value[env])
+                for change, value in zip(changes, values, strict=True)
             ]
             own = actions[-steps:, env] if steps else actions[:0]
-            histories.append(EpisodeHistory(int(self._seeds[env]), own, changes, self._obeys_masks))
+            seed = int(self._seeds[env])
+            histories.append(EpisodeHistory(seed, own, own_changes, self._obeys_masks))
         return histories
 
-    def _with_others(
+    def _merge_reset_rows(
         self, which: np.ndarray, observation: np.ndarray, mask: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The rows of the envs that were reset, among the present ones of the rest."""
+        """The current observations and masks, with new rows for the envs that were reset."""
         if mask is not None and self.action_mask is not None:
             mask = with_rows(self.action_mask, which, mask)
         return with_rows(self.observation, which, observation), mask
@@ -334,13 +335,13 @@ class Simulator(ABC):
         return TrainingError(f"{self.source.name}: {reason}")
 
 
-def _root_of(error: Exception) -> BaseException | None:
+def _original_error(error: Exception) -> BaseException | None:
     """The exception that holds the env's own traceback."""
     return error.__cause__ if isinstance(error, LitDRLError) else error
 
 
 def with_rows(array: np.ndarray, which: np.ndarray, rows: Any) -> np.ndarray:
-    """A copy in which the marked rows are others."""
+    """A copy with the marked rows replaced."""
     array = array.copy()
     array[which] = rows
     return array

@@ -69,7 +69,7 @@ class EnvSource:
 
     @cached_property
     def vector_size(self) -> int | None:
-        """How many envs a VectorEnv holds, or None for any other. A callable must be tried."""
+        """How many envs a VectorEnv holds, or None for any other. A callable is called once."""
         if isinstance(self.env, VectorEnv):
             return self.env.num_envs
         if isinstance(self.env, str | gym.Env):
@@ -82,7 +82,7 @@ class EnvSource:
         return registry.find(self.env) if isinstance(self.env, str) else None
 
     def make(self, **extra_kwargs: Any) -> Any:
-        """A wrapped env or vector env, to be given back to `close`."""
+        """A wrapped env or vector env, to be passed to `close` afterwards."""
         spec, kwargs = self.registration(), self.kwargs | extra_kwargs
         env: Any
         try:
@@ -107,7 +107,7 @@ class EnvSource:
         return env
 
     def close(self, env: Any) -> None:
-        """An instance is its owner's to close."""
+        """Never closes the user's own instance."""
         given: Any = self.env
         is_given = self.is_instance and env.unwrapped is given.unwrapped
         if is_given or instances.is_in_use(env):
@@ -161,8 +161,10 @@ def _wrap(env: Any, wrapper: Wrapper) -> Any:
     entry: dict[str, Any] = {"class_path": wrapper} if isinstance(wrapper, str) else wrapper
     checks.known_keys("A wrapper", entry, ("class_path", "init_args"))
     module_name, _, name = str(entry.get("class_path", "")).replace(":", ".").rpartition(".")
-    usual = "gymnasium.wrappers.vector" if isinstance(env, VectorEnv) else "gymnasium.wrappers"
-    module = import_user_module(module_name or usual)
+    default_module = (
+        "gymnasium.wrappers.vector" if isinstance(env, VectorEnv) else "gymnasium.wrappers"
+    )
+    module = import_user_module(module_name or default_module)
     if not hasattr(module, name):
         hint = did_you_mean(name, dir(module))
         raise ConfigError(f"There is no wrapper {name!r} in {module.__name__}.{hint}")

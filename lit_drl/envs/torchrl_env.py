@@ -1,4 +1,4 @@
-"""A simulator as a lean TorchRL env."""
+"""A simulator as a minimal TorchRL env."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A short while of random play, to find out what an env is like and what is wrong with it."""
+"""The random rollout behind `lit-drl check`, which describes an env and finds its faults."""
 
 import time
 import warnings
@@ -21,13 +21,13 @@ from lit_drl.errors import LitDRLError
 from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import ObservationLayout
 
-LONGEST_PLAY = 10.0  # seconds
+MAX_SECONDS = 10.0  # seconds
 STEPS_TO_COMPARE = 30
 
 
 @dataclass
 class Trial:
-    """What was found. A fault that ends play leaves the later fields as they start."""
+    """The findings. After a fault that stops the rollout, later fields keep their defaults."""
 
     spaces: Spaces | None = None
     timesteps: int = 0
@@ -38,7 +38,7 @@ class Trial:
     faults: list[str] = field(default_factory=list)
 
     @contextmanager
-    def noting_faults(self) -> Iterator[None]:
+    def recording_faults(self) -> Iterator[None]:
         try:
             yield
         except LitDRLError as error:
@@ -46,48 +46,48 @@ class Trial:
 
 
 def try_out(source: EnvSource, steps: int) -> Trial:
-    """An env that cannot even be made raises."""
+    """Raises only if the env cannot be made."""
     trial = Trial()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EnvWarning)
         if not AtariOptions.of(source):
-            _check_each_answer(source, trial)
+            _check_reset_and_step(source, trial)
         if not trial.faults:
-            with trial.noting_faults():
+            with trial.recording_faults():
                 _play(source, steps, trial)
     trial.faults += [str(warning.message) for warning in caught if warning.category is EnvWarning]
     trial.faults = list(dict.fromkeys(trial.faults))
     return trial
 
 
-def _check_each_answer(source: EnvSource, trial: Trial) -> None:
+def _check_reset_and_step(source: EnvSource, trial: Trial) -> None:
     """Training stops at the first fault. This goes on, so that one run names several."""
     env, where = source.make(), " in env 0"
     try:
         trial.faults += normalizer_faults(env)
         if source.vector_size:
             return
-        answer = None
-        with trial.noting_faults(), suppress(AttributeError):  # no space, which `describe` names
+        result = None
+        with trial.recording_faults(), suppress(AttributeError):  # no space, which `describe` names
             layout = ObservationLayout.of(env.observation_space)
             reader = ObservationReader(source.name, env.observation_space, layout)
             try:
-                answer = env.reset(seed=0)
+                result = env.reset(seed=0)
             except Exception as error:
                 raise failure("reset", error, where) from error
-            reader.each([step_checks.of_reset(answer, where)[0]], [0])
-        # A random action may be one that a mask forbids, so only what comes back is judged here.
-        answer = None
+            reader.each([step_checks.of_reset(result, where)[0]], [0])
+        # A random action may be one that a mask forbids, so errors in `step` are ignored.
+        result = None
         with suppress(Exception):
-            answer = env.step(env.action_space.sample())
-        if answer is None:
+            result = env.step(env.action_space.sample())
+        if result is None:
             return
-        with trial.noting_faults():
-            _, reward, terminated, truncated, info = step_checks.of_step(answer, where)
-            with trial.noting_faults():
+        with trial.recording_faults():
+            _, reward, terminated, truncated, info = step_checks.of_step(result, where)
+            with trial.recording_faults():
                 step_checks.number("The reward", reward, where)
             for name, value in (("terminated", terminated), ("truncated", truncated)):
-                with trial.noting_faults():
+                with trial.recording_faults():
                     step_checks.flag(name, value, where)
             step_checks.info(info, where)
     finally:
@@ -105,10 +105,10 @@ def _play(source: EnvSource, steps: int, trial: Trial) -> None:
             simulator.step(action)
             trial.seconds += time.perf_counter() - start
             trial.timesteps += simulator.num_envs
-            if trial.seconds > LONGEST_PLAY:
+            if trial.seconds > MAX_SECONDS:
                 break
         trial.episodes, state = list(simulator.finished), simulator.state_dict()
-        expected = _what_follows(simulator)
+        expected = _next_steps(simulator)
         try:
             with open_simulator(source, spaces, 1, [1]):
                 pass
@@ -118,10 +118,10 @@ def _play(source: EnvSource, steps: int, trial: Trial) -> None:
             trial.why_only_one = str(error)
     with closing(make_simulator(source, spaces, 1, [0])) as restored:
         restored.load_state_dict(state)
-        trial.can_be_restored = restored.open() and _what_follows(restored) == expected
+        trial.can_be_restored = restored.open() and _next_steps(restored) == expected
 
 
-def _what_follows(simulator: Simulator) -> list[bytes]:
+def _next_steps(simulator: Simulator) -> list[bytes]:
     rng, actions, seen = np.random.default_rng(1), simulator.spaces.action, []
     for _ in range(STEPS_TO_COMPARE):
         step = simulator.step(actions.sample(simulator.num_envs, simulator.action_mask, rng))

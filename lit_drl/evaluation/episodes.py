@@ -35,7 +35,7 @@ class Evaluation:
         returns: Of each episode.
         lengths: Of each episode.
         success_rate: None unless the env gives `is_success`.
-        info: For each of `info_keys`, its value at each episode's end.
+        info: For each of `info_keys`, each episode's last value, sum or mean.
     """
 
     returns: list[float]

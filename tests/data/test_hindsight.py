@@ -36,9 +36,9 @@ class Wander(gym.Env):
     )
     action_space = spaces.Discrete(2)
 
-    def __init__(self, seen, says_endings):
+    def __init__(self, seen, has_compute_terminated):
         self.seen = seen
-        if says_endings:
+        if has_compute_terminated:
             self.compute_terminated = lambda achieved, desired, info: achieved == desired
 
     def compute_reward(self, achieved, desired, info):
@@ -66,9 +66,9 @@ class Wander(gym.Env):
         return {"observation": observation, "achieved_goal": places[-1], "desired_goal": self.goal}
 
 
-def filled(says_endings=True, **arguments):
+def filled(has_compute_terminated=True, **arguments):
     seen, idle = {}, {"learning_starts": 0, "updates_per_rollout": 1, "batch_size": 1}
-    env = lambda: Wander(seen, says_endings)  # noqa: E731
+    env = lambda: Wander(seen, has_compute_terminated)  # noqa: E731
     return fit(small("DQN", env, hindsight=True, gamma=GAMMA, **idle | arguments)), seen
 
 
@@ -80,12 +80,12 @@ def read(model, observations):
     return torch.cat([parts["observation"].long(), *goals], 1).tolist()
 
 
-def expected(episode, step, goal, n_step, says_endings):
+def expected(episode, step, goal, n_step, has_compute_terminated):
     places, reward, discount = episode["places"], 0.0, 1.0
     for after in range(step + 1, min(step + n_step + 1, len(places))):
         reward += discount * (-0.5 * abs(places[after] - goal) - 1)
         ending = episode["end"] if after == len(places) - 1 else None
-        ends = (places[after] == goal or ending == "crash") if says_endings else ending
+        ends = (places[after] == goal or ending == "crash") if has_compute_terminated else ending
         discount *= 0 if ends else GAMMA
         if ends:
             break
@@ -94,11 +94,13 @@ def expected(episode, step, goal, n_step, says_endings):
 
 @pytest.mark.filterwarnings("ignore:.*compute_terminated is missing")
 @given(st.integers(1, 3), st.integers(1, 4), st.integers(14, 45), st.booleans(), st.integers(0, 99))
-def test_every_transition_is_right_for_its_goal_also_at_the_seam(
-    num_envs, n_step, buffer_size, says_endings, seed
+def test_every_transition_is_right_for_its_goal_also_where_the_buffer_wraps(
+    num_envs, n_step, buffer_size, has_compute_terminated, seed
 ):
     sizes = {"num_envs": num_envs, "n_step": n_step, "buffer_size": buffer_size}
-    model, seen = filled(says_endings, rollout_length=4, total_timesteps=100, seed=seed, **sizes)
+    model, seen = filled(
+        has_compute_terminated, rollout_length=4, total_timesteps=100, seed=seed, **sizes
+    )
     batch, relabelled = model.loader.buffer.sample(300), 0
     pairs = zip(
         *(read(model, batch[key]) for key in ("observation", "next_observation")), strict=True
@@ -107,7 +109,7 @@ def test_every_transition_is_right_for_its_goal_also_at_the_seam(
         episode = seen[tag]
         assert place == episode["places"][step]
         assert goal == episode["goal"] or goal in episode["places"][step + 1 :]
-        reward, discount, last = expected(episode, step, goal, n_step, says_endings)
+        reward, discount, last = expected(episode, step, goal, n_step, has_compute_terminated)
         assert after == [tag, last, episode["places"][last], goal]
         assert (batch["reward"][row], batch["discount"][row]) == pytest.approx((reward, discount))
         relabelled += goal != episode["goal"]
@@ -160,8 +162,8 @@ def test_a_goal_that_chance_seldom_finds_is_learnt_with_hindsight_alone(name, en
     assert success_rate(False) < 0.3
 
 
-def test_an_env_that_cannot_judge_goals_is_named():
-    class Mute(gym.Env):
+def test_a_missing_or_failing_compute_reward_is_named():
+    class NoMethod(gym.Env):
         observation_space, action_space = Reach.observation_space, Reach.action_space
 
         def reset(self, *, seed=None, options=None):
@@ -171,8 +173,8 @@ def test_an_env_that_cannot_judge_goals_is_named():
         def compute_reward(self, achieved_goal, desired_goal, info):
             return info["cost"] if achieved_goal is not self.state else 0.0
 
-    model = small("SAC", Mute, hindsight=True)
-    with pytest.raises(ConfigError, match="needs Mute to have a method compute_reward"):
+    model = small("SAC", NoMethod, hindsight=True)
+    with pytest.raises(ConfigError, match="needs NoMethod to have a method compute_reward"):
         fit(model)
     assert model.timesteps == 0
     with pytest.raises(TrainingError, match=r"compute_reward\(\) raised KeyError.*the step's info"):
@@ -294,12 +296,12 @@ def test_an_env_that_never_reads_the_info_stores_none_and_gets_batches():
     assert "infos" not in storage.export_rows(0, 16)
 
 
-class EndsOnlyOnPaper(Line):
+class SaysGoalTerminates(Line):
     def compute_terminated(self, achieved, desired, info):
         return (achieved == desired).all()
 
 
-class NeverEndsOnPaper(Line):
+class SaysNothingTerminates(Line):
     def compute_terminated(self, achieved, desired, info):
         return False
 
@@ -316,9 +318,9 @@ def shrunk(observation):
             lambda: TransformObservation(Line(), shrunk, None),
             "was -1, but compute_reward gives",
         ),
-        (EndsOnlyOnPaper, r"compute_terminated is true .* step\(\) did not"),
+        (SaysGoalTerminates, r"compute_terminated is true .* step\(\) did not"),
         (partial(Line, ends_at_goal=True), "goal is reached, but compute_terminated is missing"),
-        (partial(NeverEndsOnPaper, ends_at_goal=True), "compute_terminated is false there"),
+        (partial(SaysNothingTerminates, ends_at_goal=True), "compute_terminated is false there"),
     ],
 )
 def test_a_disagreement_with_the_real_steps_is_named_once(env, message):
@@ -339,7 +341,7 @@ class MovesItsGoal(Line):
     "env",
     [
         partial(Line, crashes=True),
-        partial(EndsOnlyOnPaper, ends_at_goal=True, crashes=True),
+        partial(SaysGoalTerminates, ends_at_goal=True, crashes=True),
         MovesItsGoal,
     ],
 )

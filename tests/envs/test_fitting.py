@@ -35,7 +35,7 @@ BORROWS = "ignore:There can be no second"
 
 
 def of_single_steps(name, env, **arguments):
-    """A module whose batches `assert_real` can judge."""
+    """A module whose batches `assert_real` can check."""
     return small(name, env, **arguments | ({"n_step": 1} if name == "DQN" else {}))
 
 
@@ -288,7 +288,7 @@ def test_validation_testing_and_evaluate_play_in_the_eval_env(arguments, score):
     assert lit_drl.evaluate(model).mean == score
 
 
-def test_an_instance_to_be_judged_in_is_used_itself_and_stays_open():
+def test_an_instance_for_evaluation_is_used_itself_and_stays_open():
     env, open_before = Faulty(), Faulty.open_envs
     model = small("PPO", Faulty, eval_env=env, eval_episodes=2, eval_max_steps=5)
     fit(model)
@@ -428,7 +428,7 @@ def test_successes_and_info_keys_are_logged_from_each_episodes_last_step(argumen
     assert (cut_off.success_rate, cut_off.info) == (None, {"cost": [4, 4]})
 
 
-def test_a_stretch_of_silent_failures_has_a_success_rate_of_zero():
+def test_episodes_without_is_success_have_a_success_rate_of_zero():
     model = fit(
         small("PPO", partial(TenSteps, info=outcome), rollout_length=10, total_timesteps=40)
     )

@@ -76,7 +76,7 @@ def test_an_observation_in_another_form_keeps_its_value(space, given, encoded):
 
 
 BYTES, NESTED = Box(0, 255, (2,), np.uint8), Dict(a=Dict(x=Box(-1, 1, (3,))), b=Discrete(2))
-MISFITS = [
+MISMATCHES = [
     (Box(-1, 1, (3,)), np.zeros(4), r"has shape \(4,\) in env 0, not \(3,\).*Box\(-1.0, 1.0, \(3"),
     (Box(-1, 1, (3,)), 0.0, r"has shape \(\) in env 0, not \(3,\)"),
     (Box(-1, 1, (3,)), None, r"has shape \(\) in env 0"),
@@ -94,7 +94,7 @@ MISFITS = [
 
 @pytest.mark.filterwarnings("ignore::lit_drl.envs.checks.faults.EnvWarning")
 @pytest.mark.parametrize("after", [0, 4], ids=["at reset", "later"])
-@pytest.mark.parametrize(("space", "given", "message"), MISFITS)
+@pytest.mark.parametrize(("space", "given", "message"), MISMATCHES)
 def test_an_observation_that_does_not_fit_is_named(space, given, message, after):
     fitting = space.sample()
     env = partial(TenSteps, space, observation=lambda env: given if env.t >= after else fitting)
@@ -132,7 +132,7 @@ def test_what_is_out_of_bounds_or_undeclared_gets_one_warning(space, given, mess
 
 
 @pytest.mark.filterwarnings("error::lit_drl.envs.checks.faults.EnvWarning")
-def test_gymnasiums_own_envs_may_leave_their_bounds_until_a_wrapper_has_a_hand_in_it():
+def test_gymnasiums_own_envs_may_leave_their_bounds_unless_a_wrapper_changes_observations():
     with opened("MountainCar-v0") as simulator:
         simulator.set_attr("max_speed", 9)
         simulator.set_attr("force", 1)

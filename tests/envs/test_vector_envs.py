@@ -165,7 +165,7 @@ def test_the_workers_of_an_async_vector_env_get_global_streams_of_their_own():
         assert len(np.unique(simulator.observation[:, 1:])) == 6
 
 
-def test_a_vector_env_that_resets_otherwise_than_it_says_is_stopped():
+def test_a_vector_env_that_does_not_follow_its_autoreset_mode_is_stopped():
     silent = VectorCounter(mode="SameStep")
     silent.metadata = {}
     with pytest.warns(EnvWarning, match="next-step is assumed"):

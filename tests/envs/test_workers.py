@@ -200,6 +200,34 @@ def test_a_value_that_cannot_be_pickled_does_not_end_the_worker():
         assert play(simulator, 1)[0].reward.tolist() == [1, 1]
 
 
+SHARING = """
+import multiprocessing, sys
+from tests.envs.playing import opened, play
+from tests.tiny_envs import TenSteps
+
+if __name__ == "__main__":
+    multiprocessing.set_start_method(sys.argv[1])
+    event = multiprocessing.Event()
+    kwargs = {"reward": lambda env: event.is_set()}
+    with opened(TenSteps, 1, kwargs=kwargs, subprocesses=True) as simulator:
+        event.set()
+        print(play(simulator, 1)[0].reward)
+"""
+
+
+def run_script(text, *arguments):
+    Path("script.py").write_text(f"import sys; sys.path.insert(0, {str(ROOT)!r}){text}")
+    command = [sys.executable, "script.py", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, timeout=200)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start_method", ["spawn", "forkserver"])
+def test_a_worker_that_is_not_forked_takes_a_multiprocessing_event(start_method):
+    result = run_script(SHARING, start_method)
+    assert result.stdout.strip() == "[1.]", result.stderr
+
+
 UNGUARDED = """
 import multiprocessing
 from tests.envs.playing import opened
@@ -212,8 +240,6 @@ opened(TenSteps, 1, kwargs={"table": bytes(10**6)}, subprocesses=True)
 
 @pytest.mark.slow
 def test_a_script_that_spawns_without_a_guard_is_told_so():
-    Path("script.py").write_text(f"import sys; sys.path.insert(0, {str(ROOT)!r}){UNGUARDED}")
-    command = [sys.executable, "script.py"]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    result = run_script(UNGUARDED)
     assert "died while it started" in result.stderr.splitlines()[-1]
     assert "__main__" in result.stderr.splitlines()[-1]

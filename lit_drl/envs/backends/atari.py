@@ -20,9 +20,9 @@ from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.description import Spaces
 
-# A seeded reset reloads the ROM, which costs as much as 400 steps, so most games go without one.
+# A seeded reset reloads the ROM, which costs as much as 400 steps, so most resets are unseeded.
 STEPS_BETWEEN_SEEDS = 10_000
-LONGEST_GAME = 108_000  # frames
+MAX_FRAMES = 108_000  # frames
 _ONLY_IN_THE_PLAIN_ENV = {"obs_type", "mode", "difficulty", "continuous", "sound_obs"}
 
 
@@ -57,19 +57,19 @@ class AtariOptions:
 
     @classmethod
     def of(cls, source: EnvSource) -> "AtariOptions | None":
-        """The options of an Atari id, or None for an env that ALE's vector env cannot be."""
+        """The options of an Atari id, or None if ALE's vector env cannot run it."""
         spec = source.registration()
         if spec is None or spec.entry_point != "ale_py.env:AtariEnv" or "game" not in spec.kwargs:
             return None
         if (spec.kwargs | source.kwargs).keys() & _ONLY_IN_THE_PLAIN_ENV:
             return None
         from_id = {"sticky_actions": spec.kwargs.get("repeat_action_probability", 0.25)}
-        if not _is_ales_own(spec):
+        if not _is_registered_by_ale(spec):
             skip = spec.kwargs.get("frameskip", 4)
             is_wrapped = source.wrappers or spec.additional_wrappers
             if is_wrapped or source.subprocesses or not isinstance(skip, int):
                 return None
-            frames = spec.kwargs.get("max_num_frames_per_episode") or LONGEST_GAME
+            frames = spec.kwargs.get("max_num_frames_per_episode") or MAX_FRAMES
             from_id |= {
                 "frame_skip": skip,
                 "full_action_space": spec.kwargs.get("full_action_space", False),
@@ -105,7 +105,7 @@ class AtariOptions:
         return make_with_own_metadata(AtariVectorEnv, self.game, num_envs, **settings | overrides)
 
 
-def _is_ales_own(spec: EnvSpec) -> bool:
+def _is_registered_by_ale(spec: EnvSpec) -> bool:
     game = rom_id_to_name(spec.kwargs["game"])
     return re.fullmatch(rf"ALE/{game}-v5|{game}(NoFrameskip)?-v[04]", spec.id) is not None
 

@@ -55,7 +55,7 @@ class GymnasiumSimulator(Simulator):
     def _reset(self, which: np.ndarray) -> None:
         observation, mask = self.envs.reset(self._seeds, which)
         if len(observation) < self.num_envs:
-            observation, mask = self._with_others(which, observation, mask)
+            observation, mask = self._merge_reset_rows(which, observation, mask)
         self.observation, self.action_mask = observation, mask
 
     def _step(self, action: np.ndarray) -> Step:
@@ -68,5 +68,5 @@ class GymnasiumSimulator(Simulator):
         return restarted
 
     def _replay(self) -> None:
-        histories = self._episode_histories([*self.settings])
+        histories = self._episode_histories([*self.attribute_log])
         self.observation, self.action_mask = self.envs.replay(histories)

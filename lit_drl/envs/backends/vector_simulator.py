@@ -14,7 +14,7 @@ from lit_drl.envs.backends.checked_env import CheckedSteps
 from lit_drl.envs.backends.inner_envs import run_on_each
 from lit_drl.envs.backends.vector_steps import VectorInfoTotals, VectorMasks
 from lit_drl.envs.checks import step_checks
-from lit_drl.envs.checks.autoreset import DECLARE_THE_MODE, FinalsWatch, mode_of
+from lit_drl.envs.checks.autoreset import DECLARE_THE_MODE, FinalObservationCheck, mode_of
 from lit_drl.envs.checks.faults import failure
 from lit_drl.envs.global_random import seed_this_process
 from lit_drl.envs.history import EpisodeHistory
@@ -31,8 +31,8 @@ from lit_drl.spaces.description import Spaces
 class VectorSimulator(Simulator):
     """In next-step mode an env spends a step on its reset, which is marked as idle.
 
-    Gymnasium's own two vector envs can reset one env with a seed, even in next-step mode. Where
-    no wrapper is in the way, they get that, and so can be restored.
+    SyncVectorEnv and AsyncVectorEnv can reset one env with a seed, even in next-step mode. Unless
+    they are wrapped, we reset them that way, so that a resume can restore them.
     """
 
     def _reports(self, which: np.ndarray) -> list[step_checks.Report]:
@@ -76,18 +76,18 @@ class VectorSimulator(Simulator):
         except BaseException:
             open_env.close()
             raise
-        is_bare = type(envs).step in (SyncVectorEnv.step, AsyncVectorEnv.step)
+        is_unwrapped = type(envs).step in (SyncVectorEnv.step, AsyncVectorEnv.step)
         self._own_mode = mode
-        if is_bare and isinstance(envs, SyncVectorEnv):  # until it is closed
+        if is_unwrapped and isinstance(envs, SyncVectorEnv):  # until it is closed
             envs.autoreset_mode = mode = AutoresetMode.DISABLED
-        self.is_restorable = is_bare and mode != AutoresetMode.SAME_STEP
+        self.is_restorable = is_unwrapped and mode != AutoresetMode.SAME_STEP
         self._mode = AutoresetMode.DISABLED if self.is_restorable else mode
         self.has_idle_steps = self._mode == AutoresetMode.NEXT_STEP
         self._reader = open_env.reader(self.spaces.observation)
         self._masks = VectorMasks(envs, self.spaces)
         self._idle = np.zeros(self.num_envs, dtype=bool)
         self._info: Mapping[str, Any] = {}
-        self._finals_watch = FinalsWatch(self.source.name)
+        self._final_check = FinalObservationCheck(self.source.name)
         self._totals = VectorInfoTotals(self.source.info_keys, self.num_envs)
         if isinstance(envs.unwrapped, AsyncVectorEnv):
             parent = None if self.source.is_instance else os.getpid()
@@ -117,7 +117,7 @@ class VectorSimulator(Simulator):
         if not is_whole:
             self._require_others_untouched(observation, which)
             own_mask = None if mask is None else mask[which]
-            observation, mask = self._with_others(which, observation[which], own_mask)
+            observation, mask = self._merge_reset_rows(which, observation[which], own_mask)
         self.observation, self.action_mask = observation, mask
         self._idle = self._idle & ~which
         self._totals.clear(which)
@@ -137,8 +137,8 @@ class VectorSimulator(Simulator):
         reward = score.astype(np.float32)
         step = Step(self.observation, self.action_mask, score, reward, terminated, done, done)
         if is_same_step and done.any():
-            self._put_finals_in(step)
-            self._finals_watch.look(
+            self._insert_final_observations(step)
+            self._final_check.check(
                 before[done], step.next_observation[done], self.observation[done]
             )
         elif self.has_idle_steps:
@@ -148,13 +148,13 @@ class VectorSimulator(Simulator):
 
     def _replay(self) -> None:
         """Each env is stepped by itself, since their episodes have different lengths."""
-        settings = []
-        for setting in self.settings:
-            if inner_envs_have(self.envs, setting.name):
-                settings.append(setting)
+        changes = []
+        for change in self.attribute_log:
+            if inner_envs_have(self.envs, change.name):
+                changes.append(change)
             else:
-                self._set_attr(setting.name, setting.value)
-        histories = self._episode_histories(settings)
+                self._set_attr(change.name, change.value)
+        histories = self._episode_histories(changes)
         set_early = partial(attributes.apply_changes, after_steps=attributes.BEFORE_RESET)
         run_on_each(self.envs, [partial(set_early, changes=each.changes) for each in histories])
         self._reset(np.ones(self.num_envs, dtype=bool))
@@ -190,10 +190,10 @@ class VectorSimulator(Simulator):
             )
         step.idle, step.done = idle, step.done | idle
         step.score[idle] = step.reward[idle] = 0
-        if self.action_mask is not None:  # a final mask may allow nothing, yet an action is due
+        if self.action_mask is not None:  # a final mask may allow nothing, yet we must act
             self.action_mask = self.action_mask | self._idle[:, None]
 
-    def _put_finals_in(self, step: Step) -> None:
+    def _insert_final_observations(self, step: Step) -> None:
         finals, ended = self._info.get("final_obs"), step.done.nonzero()[0].tolist()
         if finals is None:
             raise TrainingError(
@@ -212,7 +212,7 @@ class VectorSimulator(Simulator):
             step.next_action_mask = with_rows(self.action_mask, step.done, masks)
 
     def _require_others_untouched(self, observation: np.ndarray, which: np.ndarray) -> None:
-        is_own = has_python_envs(self.envs)  # a wrapper may show them anew, but they were not reset
+        is_own = has_python_envs(self.envs)  # then only a wrapper can have changed them
         if not is_own and not np.array_equal(observation[~which], self.observation[~which]):
             raise TrainingError(
                 'reset() changed envs that options["reset_mask"] left out. With autoreset '

@@ -1,4 +1,4 @@
-"""Each env's share of what a vector env gives: its observation, its info and its mask."""
+"""Splits what a vector env returns into each env's observation, info and action mask."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -19,7 +19,7 @@ Info = Mapping[str, Any]
 
 
 def row(batch: Any, env: int) -> Any:
-    """Of a batch that may be nested."""
+    """One env's row of a batch, which may be nested."""
     if isinstance(batch, Mapping):
         return {key: row(inner, env) for key, inner in batch.items()}
     if isinstance(batch, tuple):
@@ -104,7 +104,7 @@ class VectorMasks:
         return np.array([self._encoded(mask, env) for env, mask in enumerate(given)])
 
     def final(self, observation: Any, info: Info, env: int) -> np.ndarray:
-        """In same-step mode. An env that was reset since can no longer be asked by its method."""
+        """The final mask in same-step mode, where `action_masks()` is of the next episode."""
         last = info_of_step(info, [MASK_KEY], env) if _has(info, "final_info", env) else {}
         observed = observation.get(MASK_KEY) if isinstance(observation, Mapping) else None
         return self._encoded(last.get(MASK_KEY, observed), env)
@@ -116,7 +116,7 @@ class VectorMasks:
         if self._has_method:
             return attributes.read(self.vector, MASK_METHOD)()
         if self._envs_have_method and isinstance(core, SyncVectorEnv):
-            pairs = zip(core.envs, is_over, strict=True)  # a finished game may have no answer
+            pairs = zip(core.envs, is_over, strict=True)  # a finished game may have no mask
             return [None if over else attributes.read(env, MASK_METHOD)() for env, over in pairs]
         if self._envs_have_method:
             return core.call(MASK_METHOD)
@@ -128,5 +128,5 @@ class VectorMasks:
 
 
 def _has(info: Info, key: str, env: int) -> bool:
-    """Beside a key that only some envs gave, `_key` marks them."""
+    """If only some envs gave a key, `_key` marks which."""
     return key in info and (f"_{key}" not in info or info[f"_{key}"][env])

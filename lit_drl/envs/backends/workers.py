@@ -36,7 +36,7 @@ class WorkerEnvs:
         registrations, pickled_source = [], b""
         if method != "fork":
             registrations = registry.pack()
-            with suppress(Exception):  # a multiprocessing.Queue can be pickled only in a spawn
+            with suppress(Exception):  # a multiprocessing.Event can be pickled only in a spawn
                 pickled_source = cloudpickle.dumps(source)
         self._info: dict[str, Any] = {}
         self.pool = _start(source, spaces, indices, method, passes_source=not pickled_source)

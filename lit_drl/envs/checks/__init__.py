@@ -1,1 +1,1 @@
-"""What an env may return, and the faults that we name."""
+"""Validation of what an env returns, and the errors and warnings for it."""

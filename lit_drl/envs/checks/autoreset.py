@@ -1,4 +1,4 @@
-"""How a vector env resets its envs, and signs that it does otherwise than it says."""
+"""A vector env's autoreset mode, and checks that it follows that mode."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from lit_drl.errors import ConfigError
 DECLARE_THE_MODE = (
     'Set metadata["autoreset_mode"] to the gymnasium.vector.AutoresetMode it follows.'
 )
-FINALS_TO_SUSPECT = 10
+MATCHES_TO_WARN = 10
 
 
 def mode_of(vector: Any, name: str) -> AutoresetMode:
@@ -33,18 +33,18 @@ def mode_of(vector: Any, name: str) -> AutoresetMode:
     return mode
 
 
-class FinalsWatch:
+class FinalObservationCheck:
     """Gymnasium does not copy a final observation before the reset, which may reuse its array."""
 
     def __init__(self, name: str) -> None:
-        self.name, self._suspects, self._has_seen_a_sound_one = name, 0, False
+        self.name, self._matches, self._has_differed = name, 0, False
 
-    def look(self, before: np.ndarray, finals: np.ndarray, firsts: np.ndarray) -> None:
-        self._has_seen_a_sound_one |= not np.array_equal(finals, firsts)
-        if self._has_seen_a_sound_one or np.array_equal(finals, before):
+    def check(self, before: np.ndarray, finals: np.ndarray, firsts: np.ndarray) -> None:
+        self._has_differed |= not np.array_equal(finals, firsts)
+        if self._has_differed or np.array_equal(finals, before):
             return
-        self._suspects += 1
-        if self._suspects == FINALS_TO_SUSPECT:
+        self._matches += 1
+        if self._matches == MATCHES_TO_WARN:
             warn(
                 f"{self.name}: Every final_obs equals the next episode's first observation. If "
                 "the env writes its observations into one array, return a copy of it, or use "

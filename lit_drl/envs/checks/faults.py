@@ -1,4 +1,4 @@
-"""How a fault of an env is told."""
+"""The errors and warnings for a faulty env."""
 
 import re
 import warnings
@@ -16,8 +16,8 @@ OLD_STEP = (
     "The old `done` is `terminated`, but `truncated` where a time limit ends the episode."
 )
 WORKER_DIED = "An env's worker process died. Set subprocess_envs to false to see why."
-# An env in the old gym's style often fails inside a wrapper, in Python's own words.
-_SIGNS_OF_THE_OLD_GYM = {
+# An env in the old gym's style often fails inside a wrapper, with one of these Python errors.
+_OLD_GYM_ERRORS = {
     "reset": (
         r"unexpected keyword argument '(seed|options)'|to unpack \(expected 2|cannot unpack",
         OLD_RESET,
@@ -27,7 +27,7 @@ _SIGNS_OF_THE_OLD_GYM = {
 
 
 class EnvWarning(UserWarning):
-    """A fault of an env that training can go on with."""
+    """A fault of an env that does not stop training."""
 
 
 def warn(message: str) -> None:
@@ -44,14 +44,14 @@ def warn_of_flattened_frames(name: str, layout: ObservationLayout) -> None:
             )
 
 
-def other_spaces(name: str, own: Spaces, needed: Spaces) -> ConfigError:
+def spaces_mismatch(name: str, own: Spaces, needed: Spaces) -> ConfigError:
     return ConfigError(f"{name} has {own}, but the model has {needed}, or other bounds.")
 
 
 def failure(method: str, error: Exception, where: str) -> TrainingError:
-    """What to raise from an error inside one of the env's methods."""
+    """The error to raise for an exception in one of the env's methods."""
     message = f"{method}() raised {type(error).__name__}{where}: {error}"
-    sign, remedy = _SIGNS_OF_THE_OLD_GYM.get(method, ("", ""))
+    pattern, remedy = _OLD_GYM_ERRORS.get(method, ("", ""))
     return TrainingError(
-        f"{message}. {remedy}" if sign and re.search(sign, str(error)) else message
+        f"{message}. {remedy}" if pattern and re.search(pattern, str(error)) else message
     )

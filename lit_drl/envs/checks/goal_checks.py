@@ -7,7 +7,7 @@ from lit_drl.envs.checks.faults import warn
 RELATIVE_TOLERANCE = 1e-4
 # Goals are stored as float32, so once in a while a step falls on the other side of a threshold.
 TOLERATED_SHARE = 1e-4
-TERMINATIONS_TO_SUSPECT = 3
+TERMINATIONS_TO_WARN = 3
 
 
 class GoalChecks:
@@ -56,8 +56,8 @@ class GoalChecks:
         # A crash pays no more than other steps do. Reaching the goal does.
         self._best_other_reward = rewards[~real].max(initial=self._best_other_reward)
         finals = np.sort(np.concatenate([self._best_final_rewards, rewards[unexplained]]))
-        self._best_final_rewards = finals = finals[-TERMINATIONS_TO_SUSPECT:]
-        if len(finals) == TERMINATIONS_TO_SUSPECT and finals[0] > self._best_other_reward > -np.inf:
+        self._best_final_rewards = finals = finals[-TERMINATIONS_TO_WARN:]
+        if len(finals) == TERMINATIONS_TO_WARN and finals[0] > self._best_other_reward > -np.inf:
             state = "is missing" if computed is None else "is false there"
             self._warn_once(
                 "goal terminates",

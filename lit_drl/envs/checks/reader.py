@@ -15,7 +15,7 @@ from lit_drl.spaces.observations import ObservationLayout, Part
 
 BYTES_TO_CHECK_AT_ONCE = 2**13
 LARGEST_CODE = 31
-"""A Box from 0 to 255 that shows nothing above this holds codes, and not brightness."""
+"""A Box from 0 to 255 with no value above this holds integer codes, and not pixels."""
 
 
 class ObservationReader:
@@ -25,7 +25,7 @@ class ObservationReader:
         self, name: str, space: spaces.Space, layout: ObservationLayout, checks_bounds: bool = True
     ) -> None:
         self.name, self.space, self.layout = name, space, layout
-        # Each is dropped once it has been warned of.
+        # A part's bounds are dropped after its one warning.
         self._bounds = {
             index: bounds
             for index, part in enumerate(layout.parts)
@@ -46,11 +46,11 @@ class ObservationReader:
             else:
                 arrays = [self.layout.parts[0].encode(observations, True)]
         except ConfigError:
-            arrays = [self._one_by_one(part, observations, envs) for part in self.layout.parts]
+            arrays = [self._encode_each(part, observations, envs) for part in self.layout.parts]
         return self._joined(arrays, envs)
 
     def batch(self, observation: Any, num_envs: int) -> np.ndarray:
-        """A batch from a vector env's."""
+        """A batch from a vector env's observation."""
         if not self._keys_are_checked:
             self._check_keys(observation)
         arrays = []
@@ -58,13 +58,15 @@ class ObservationReader:
             try:
                 arrays.append(array := part.encode(part.pick(observation), batched=True))
             except ConfigError as error:
-                raise self._misfit(part, self._by_row(part, observation) or error) from None
+                raise self._space_mismatch(
+                    part, self._first_row_error(part, observation) or error
+                ) from None
             if len(array) != num_envs:
                 raise TrainingError(f"{part.label} has {len(array)} rows for {num_envs} envs.")
         return self._joined(arrays, range(num_envs))
 
     def check_bounds(self) -> None:
-        """Of all that was read since the last time. In bulk, that costs next to nothing."""
+        """Checks all that was read since the last call, which is far cheaper in bulk."""
         batches, self._unchecked, self._unchecked_bytes = self._unchecked, [], 0
         for index, (low, high) in list(self._bounds.items()) if batches else ():
             array = np.concatenate([arrays[index] for arrays, _ in batches])
@@ -83,7 +85,7 @@ class ObservationReader:
                 self.check_bounds()
         return joined
 
-    def _one_by_one(
+    def _encode_each(
         self, part: Part, observations: Sequence[Any], envs: Sequence[int]
     ) -> np.ndarray:
         """Slower, but it finds the env at fault, and copes with envs that differ in form."""
@@ -93,10 +95,10 @@ class ObservationReader:
             try:
                 rows.append(part.encode(part.pick(observation, where), False, where))
             except ConfigError as error:
-                raise self._misfit(part, error) from None
+                raise self._space_mismatch(part, error) from None
         return np.concatenate(rows)
 
-    def _by_row(self, part: Part, observation: Any) -> ConfigError | None:
+    def _first_row_error(self, part: Part, observation: Any) -> ConfigError | None:
         with suppress(ConfigError, TypeError):
             for env, row in enumerate(part.pick(observation)):
                 try:
@@ -105,17 +107,17 @@ class ObservationReader:
                     return error
         return None
 
-    def _misfit(self, part: Part, error: ConfigError) -> TrainingError:
+    def _space_mismatch(self, part: Part, error: ConfigError) -> TrainingError:
         return TrainingError(
             f"{error} The env declares {self._declared(part)}: make the two agree."
         )
 
     def _warn_of_bounds(self, part: Part, array: np.ndarray, position: Any, env: int) -> None:
         value, entry = array[position], f" at {[*map(int, position[1:])]}" * bool(part.shape)
-        came = f"{self.name}: {part.label} holds {value:g}{entry} in env {env}"
+        found = f"{self.name}: {part.label} holds {value:g}{entry} in env {env}"
         if part.holds_codes and 0 <= value <= 255:
             warn(
-                f"{came}, but it was taken for small codes, and is not divided by 255. If it is a "
+                f"{found}, but it was taken for small codes, and is not divided by 255. If it is a "
                 "picture, give it as floats from 0 to 1."
             )
             return
@@ -123,7 +125,7 @@ class ObservationReader:
         is_box = isinstance(space, spaces.Box)
         low, high = (space.low[position[1:]], space.high[position[1:]]) if is_box else (0, 1)
         warn(
-            f"{came}, but the env declares {low:g} to {high:g}. It is used as it is. Widen the "
+            f"{found}, but the env declares {low:g} to {high:g}. It is used as it is. Widen the "
             "space, or clip the observation."
         )
 
@@ -157,7 +159,7 @@ def _bounds(part: Part, space: spaces.Space) -> tuple[np.ndarray, np.ndarray] | 
         return None
     if part.dtype == "uint8":
         return low.astype(np.uint8), high.astype(np.uint8)
-    return low - 1e-6 * np.abs(low), high + 1e-6 * np.abs(high)  # rounding is no fault
+    return low - 1e-6 * np.abs(low), high + 1e-6 * np.abs(high)  # allow for rounding
 
 
 def _undeclared(space: spaces.Space, observation: Any, prefix: str) -> list[str]:

@@ -16,26 +16,26 @@ Report = dict[str, float]
 """The values of an `info` that are logged."""
 
 
-def of_reset(answer: Any, where: str) -> tuple[Any, Mapping[str, Any]]:
-    is_pair = isinstance(answer, tuple | list) and len(answer) == 2
-    if is_pair and isinstance(answer[1], list) and set(map(type, answer[1])) == {dict}:
+def of_reset(result: Any, where: str) -> tuple[Any, Mapping[str, Any]]:
+    is_pair = isinstance(result, tuple | list) and len(result) == 2
+    if is_pair and isinstance(result[1], list) and set(map(type, result[1])) == {dict}:
         raise TrainingError(
             "The info is a list of dicts. Make it one dict of arrays, as Gymnasium's vector envs "
             "do, and leave out DictInfoToList."
         )
-    if not (is_pair and isinstance(answer[1], Mapping | None)):
+    if not (is_pair and isinstance(result[1], Mapping | None)):
         raise TrainingError(
-            f"reset() returned {brief(answer)}{where}, not (observation, info). {OLD_RESET}"
+            f"reset() returned {brief(result)}{where}, not (observation, info). {OLD_RESET}"
         )
-    return answer[0], answer[1] or {}
+    return result[0], result[1] or {}
 
 
-def of_step(answer: Any, where: str) -> Sequence[Any]:
-    if not isinstance(answer, tuple | list):
-        raise TrainingError(f"step() returned {brief(answer)}{where}, not five values. {OLD_STEP}")
-    if len(answer) != 5:
-        raise TrainingError(f"step() returned {len(answer)} values{where}, not five. {OLD_STEP}")
-    return answer
+def of_step(result: Any, where: str) -> Sequence[Any]:
+    if not isinstance(result, tuple | list):
+        raise TrainingError(f"step() returned {brief(result)}{where}, not five values. {OLD_STEP}")
+    if len(result) != 5:
+        raise TrainingError(f"step() returned {len(result)} values{where}, not five. {OLD_STEP}")
+    return result
 
 
 def info(value: Any, where: str) -> Mapping[str, Any]:
