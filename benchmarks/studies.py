@@ -94,9 +94,9 @@ def ray_inside() -> None:
         with closing(LocalWorker(Path("worker.log"))) as worker:
             times = {"Local": _seconds_for_each_run(worker, records, server.uri)}
         with Cluster(cpus=[1]) as nodes:
-            places = RunLocations.of("ray", None, server.uri, cluster=nodes.address)
-            places.make()
-            with cluster.workers(places, records, []) as (remote,):
+            locations = RunLocations.of("ray", None, server.uri, cluster=nodes.address)
+            locations.make()
+            with cluster.workers(locations, records, []) as (remote,):
                 times["Ray"] = _seconds_for_each_run(remote, records, server.uri)
     print("| Worker | Seconds for its first run | For each later one |\n|---|---|---|")
     for name, (first, *later) in times.items():

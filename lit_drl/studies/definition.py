@@ -19,7 +19,7 @@ from lit_drl.config.recipes import (
 from lit_drl.errors import ConfigError, did_you_mean
 
 _KEYS = ("name", "description", "recipe", "seeds", "overrides", "variants", "threshold")
-_OURS_TO_SET = ("name", "experiment", "folder", "root", "tracking_uri")
+_SET_BY_THE_STUDY = ("name", "experiment", "folder", "root", "tracking_uri")
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,10 @@ class Study:
         return replace(self, variants=[each for each in self.variants if each.name in wanted])
 
 
-def read_seeds(content: Config, key: str, usual: list[int], origin: object) -> list[int]:
-    seeds = content.get(key, usual)
+def read_seeds(content: Config, key: str, default: list[int], origin: object) -> list[int]:
+    seeds = content.get(key, default)
     if not isinstance(seeds, list) or not seeds:
-        raise ConfigError(f"{origin}: {key} must be a list, such as {usual}.")
+        raise ConfigError(f"{origin}: {key} must be a list, such as {default}.")
     seeds = [checks.count(f"Each of {key}", seed, 0) for seed in seeds]
     if len(set(seeds)) < len(seeds):
         raise ConfigError(f"{origin}: a seed is repeated, which would count one run twice.")
@@ -79,7 +79,7 @@ def read_seeds(content: Config, key: str, usual: list[int], origin: object) -> l
 
 def refuse_reserved(key: Any) -> None:
     reserved = ("seed", "model.seed", "model.init_args.seed", "ckpt_path")
-    if key in (*reserved, *(f"run.{setting}" for setting in _OURS_TO_SET)):
+    if key in (*reserved, *(f"run.{setting}" for setting in _SET_BY_THE_STUDY)):
         raise ConfigError(f"the study sets {key} itself. Leave it out.")
 
 

@@ -14,11 +14,14 @@ class Worker(Protocol):
         """Fit one config. The answer has an "error", or else what `worker.run_job` gives."""
 
     def stop(self) -> None:
-        """End the run in progress. It may be called from another thread."""
+        """Ask the run in progress to save and end. It may be called from another thread."""
+
+    def kill(self) -> None:
+        """End it at once, without saving."""
 
 
 class LocalWorker:
-    """A program of its own, not a fork: that is safe with threads, and needs no main guard."""
+    """A subprocess, not a fork: it is safe with threads, and needs no `__main__` guard."""
 
     def __init__(self, log: Path) -> None:
         self.log = log
@@ -41,9 +44,12 @@ class LocalWorker:
         }
 
     def stop(self) -> None:
-        """Ask the run in progress to save and end."""
         if self._process is not None:
             self._process.terminate()
+
+    def kill(self) -> None:
+        if self._process is not None:
+            self._process.kill()
 
     def close(self) -> None:
         if self._process is not None:

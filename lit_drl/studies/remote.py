@@ -1,4 +1,4 @@
-"""What runs on a Ray cluster's nodes. It imports torch late, since the board needs none."""
+"""What runs on a Ray cluster's nodes. It imports torch late: the progress actor needs none."""
 
 import os
 from pathlib import Path
@@ -8,8 +8,8 @@ from lit_drl.errors import LitDRLError
 from lit_drl.version import __version__
 
 
-class Board:
-    """Each run's timesteps so far."""
+class ProgressActor:
+    """A Ray actor that holds each run's timesteps so far."""
 
     def __init__(self) -> None:
         self._timesteps: dict[str, int] = {}
@@ -18,20 +18,20 @@ class Board:
         self._timesteps[run_id] = timesteps
 
     def take(self) -> dict[str, int]:
-        news, self._timesteps = self._timesteps, {}
-        return news
+        latest, self._timesteps = self._timesteps, {}
+        return latest
 
 
-def fit(job: dict[str, Any], variables: dict[str, str], board: Any) -> dict[str, Any]:
+def fit(job: dict[str, Any], variables: dict[str, str], progress: Any) -> dict[str, Any]:
     os.environ.update(variables)
     from lit_drl.runs.lightning_cli import quieten_lightning
     from lit_drl.studies.worker import run_job
 
     quieten_lightning()
-    return run_job(job, lambda timesteps: board.write.remote(job["run_id"], timesteps))
+    return run_job(job, lambda timesteps: progress.write.remote(job["run_id"], timesteps))
 
 
-def what_is_amiss(
+def check_node(
     version: str,
     markers: dict[str, str],
     uri: str,
@@ -57,7 +57,7 @@ def what_is_amiss(
         store.open_store(uri, "the study").get_experiment(experiment_id)
     except Exception as error:
         reason = getattr(error, "reason", None) or store.first_line(error)
-        return f"cannot use MLflow at {store.without_password(uri)}: {reason}. Every node must."
+        return f"cannot use MLflow at {store.without_password(uri)}: {reason}. All nodes need it."
     try:
         for variant in variants:
             built(variant)

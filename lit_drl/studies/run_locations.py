@@ -9,10 +9,12 @@ from lit_drl.errors import ConfigError
 from lit_drl.tracking import store
 from lit_drl.tracking.run_folder import file_name
 
+MOST_JOBS = 10_000  # each has a thread in this process
+
 
 @dataclass(frozen=True)
 class RunLocations:
-    runs: Path  # which may be remote
+    runs: Path  # may be remote
     local: Path  # for the report, the logs and the lock
     uri: str
     jobs: int | None
@@ -31,8 +33,8 @@ class RunLocations:
         cpus_per_run: float | None = None,
         gpus_per_run: float | None = None,
     ) -> "RunLocations":
-        usual, uri = Path("runs", file_name(name)), store.resolve_uri(tracking_uri)
-        runs = usual if out is None else as_path(out)
+        default, uri = Path("runs", file_name(name)), store.resolve_uri(tracking_uri)
+        runs = default if out is None else as_path(out)
         checks.only_with(
             "cluster", cluster is not None, cpus_per_run=cpus_per_run, gpus_per_run=gpus_per_run
         )
@@ -48,9 +50,9 @@ class RunLocations:
             )
         return cls(
             runs if is_remote(runs) else runs.absolute(),
-            usual if is_remote(runs) else runs,
+            default if is_remote(runs) else runs,
             uri,
-            None if jobs is None else checks.count("jobs", jobs),
+            None if jobs is None else _jobs(jobs),
             cluster,
             checks.positive("cpus_per_run", checks.default(cpus_per_run, 1)),
             gpus,
@@ -65,3 +67,9 @@ class RunLocations:
                 raise ConfigError(
                     f"Cannot make {folder}: {reason}. Choose another --out."
                 ) from None
+
+
+def _jobs(jobs: int) -> int:
+    if (count := checks.count("jobs", jobs)) > MOST_JOBS:
+        raise ConfigError(f"jobs must be at most {MOST_JOBS:,}, not {count:,}.")
+    return count

@@ -58,22 +58,22 @@ def compare(
     """
     if report_only:
         name = Study.read(study).name if Path(study).is_file() else str(study)
-        places = RunLocations.of(name, out, tracking_uri)
-        records = Records(store.open_store(places.uri), name, create=False)
-        places.make()
-        return _report(records, places.local)
+        locations = RunLocations.of(name, out, tracking_uri)
+        records = Records(store.open_store(locations.uri), name, create=False)
+        locations.make()
+        return _report(records, locations.local)
     definition = Study.read(study)
-    places = RunLocations.of(
+    locations = RunLocations.of(
         definition.name, out, tracking_uri, jobs, cluster, cpus_per_run, gpus_per_run
     )
     chosen = definition if only is None else definition.narrowed(only)
     budgets = {variant.name: built(variant).total_timesteps for variant in chosen.variants}
-    records = Records(store.open_store(places.uri), definition.name, create=True)
-    places.make()
-    with scheduler_for(places, records, chosen.variants) as scheduler:
+    records = Records(store.open_store(locations.uri), definition.name, create=True)
+    locations.make()
+    with scheduler_for(locations, records, chosen.variants) as scheduler:
         records.save_plan(definition)
         run_what_is_missing(chosen, budgets, scheduler)
-    comparison = _report(records, places.local)
+    comparison = _report(records, locations.local)
     asked = {run_name(variant.name, seed) for variant in chosen.variants for seed in chosen.seeds}
     failures = {run: reason for run, reason in comparison.failures.items() if run in asked}
     return replace(comparison, failures=failures)

@@ -1,10 +1,11 @@
-"""The workers of a study or a search, with their progress bar and their way of stopping."""
+"""Giving the runs of a study or a search to workers, with a progress bar and a clean stop."""
 
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -38,8 +39,8 @@ class Job:
 
 
 class Scheduler:
-    def __init__(self, places: RunLocations, records: Records, workers: list[Worker]) -> None:
-        self.places, self.records, self._workers = places, records, workers
+    def __init__(self, locations: RunLocations, records: Records, workers: list[Worker]) -> None:
+        self.locations, self.records, self._workers = locations, records, workers
         self._stop, self._lock = StopRequest(self._stop_workers), threading.Lock()
         self._is_stopping, self._busy = False, 1
 
@@ -51,7 +52,7 @@ class Scheduler:
         done: int,
         noun: str,
     ) -> None:
-        """Give each task to the next free worker. `do` tells the share of it that is done."""
+        """Give each task to the next free worker. `do` reports the fraction that is done."""
         if left == 0:
             return
         workers, total = self._workers[:left], "" if left is None else f" of {done + left}"
@@ -83,7 +84,13 @@ class Scheduler:
         self._stop.listen()
         try:
             with self.bar, ThreadPoolExecutor(len(workers)) as threads:
-                list(threads.map(lambda index: self._guarded(feed, index), range(len(workers))))
+                try:
+                    list(threads.map(partial(self._guarded, feed), range(len(workers))))
+                except (KeyboardInterrupt, SystemExit):  # a second signal: do not wait for saves
+                    self._is_stopping = True
+                    for worker in workers:
+                        worker.kill()
+                    raise
         finally:
             self._stop.stop_listening()
         if self._stop.signal:
@@ -93,10 +100,10 @@ class Scheduler:
         """The worker's answer. A run that fails is marked so in MLflow."""
         # By run id too: checkpoints left by a run that the store has lost must not be resumed.
         folder = (
-            self.places.runs / file_name(job.variant.name) / f"seed-{job.seed}-{job.run_id[:8]}"
+            self.locations.runs / file_name(job.variant.name) / f"seed-{job.seed}-{job.run_id[:8]}"
         )
         run = {"folder": str(folder), "experiment": self.records.name}
-        run["tracking_uri"] = self.places.uri
+        run["tracking_uri"] = self.locations.uri
         config = merged(job.variant.config, {"model": {"seed": job.seed}, "run": run})
         order = {"config": config, "run_id": job.run_id, "share": job.share, "jobs": self._busy}
         answer = {} if self._is_stopping else worker.run(order, on_progress)
@@ -119,7 +126,7 @@ class Scheduler:
         except Exception as error:
             self._stop_workers()
             if type(error).__module__.startswith("mlflow."):
-                raise store.unusable(self.places.uri, error) from None
+                raise store.unusable(self.locations.uri, error) from None
             raise
 
     def _stop_workers(self, signal: int = 0) -> None:
@@ -130,17 +137,17 @@ class Scheduler:
 
 @contextmanager
 def scheduler_for(
-    places: RunLocations, records: Records, variants: list[Variant]
+    locations: RunLocations, records: Records, variants: list[Variant]
 ) -> Iterator[Scheduler]:
     """A cluster is first asked whether it can build these `variants`."""
     with ExitStack() as stack:
-        stack.enter_context(_locked(places.local))
-        if places.cluster is None:
-            logs = (places.local / f"worker-{index}.log" for index in range(places.jobs or 1))
+        stack.enter_context(_locked(locations.local))
+        if locations.cluster is None:
+            logs = (locations.local / f"worker-{index}.log" for index in range(locations.jobs or 1))
             workers: list[Worker] = [stack.enter_context(closing(LocalWorker(x))) for x in logs]
         else:
-            workers = stack.enter_context(cluster.workers(places, records, variants))
-        yield Scheduler(places, records, workers)
+            workers = stack.enter_context(cluster.workers(locations, records, variants))
+        yield Scheduler(locations, records, workers)
 
 
 def _locked(folder: Path) -> Any:

@@ -21,7 +21,8 @@ from lit_drl.studies.definition import Variant, read_seeds, refuse_reserved
 from lit_drl.studies.dry_run import built
 from lit_drl.tuning.space import Space
 
-USUAL_TRIALS, PROBES = 30, 12
+DEFAULT_TRIALS = 30
+NO_VALIDATION = "A trial is scored by its validations, so eval_episodes cannot be 0."
 _KEYS = (
     *("name", "description", "recipe", "overrides", "search", "trials", "time"),
     *("seeds", "validations", "prune", "finalists", "final_seeds"),
@@ -46,7 +47,7 @@ class Search:
 
     @classmethod
     def read(cls, file: str | Path | None, recipe: str | None, limits: Config) -> "Search":
-        """`limits` are trials and time. If either is there, they replace both of the file's."""
+        """`limits` are trials and time. If either is given, they replace both of the file's."""
         path = Path(file or "search.yaml")
         if file is not None and not path.is_file():
             raise ConfigError(
@@ -60,8 +61,8 @@ class Search:
         baseline = Variant("the recipe", _overridden(found, content.get("overrides") or {}))
         model = built(baseline)
         if not model.eval_episodes:
-            raise ConfigError("A trial is scored by its validations, so eval_episodes cannot be 0.")
-        entries = content["search"] if "search" in content else _usual_entries(model, baseline)
+            raise ConfigError(NO_VALIDATION)
+        entries = content["search"] if "search" in content else _bundled_entries(model, baseline)
         if not isinstance(entries, dict) or not entries:
             raise ConfigError(
                 f"{path}: search must name settings, as in `model.gamma: [0.9, 0.99]`."
@@ -72,7 +73,7 @@ class Search:
         fresh = read_seeds(content, "final_seeds", [max(seeds) + n for n in range(1, 6)], path)
         if set(seeds) & set(fresh):
             raise ConfigError(f"{path}: final_seeds must be fresh, but some are among the seeds.")
-        search = cls(
+        return cls(
             str(content.get("name") or (path.stem if file else f"tune {_short_name(found)}")),
             found,
             baseline,
@@ -80,7 +81,7 @@ class Search:
             Space.of(entries, baseline.config, model),
             None
             if trials is None and seconds
-            else checks.count("trials", checks.default(trials, USUAL_TRIALS)),
+            else checks.count("trials", checks.default(trials, DEFAULT_TRIALS)),
             seconds,
             seeds,
             checks.count("validations", content.get("validations", 3)),
@@ -88,8 +89,6 @@ class Search:
             checks.count("finalists", content.get("finalists", 3)),
             fresh,
         )
-        search._require_a_trial_that_builds()
-        return search
 
     @property
     def fingerprint(self) -> str:
@@ -99,19 +98,6 @@ class Search:
         )
         facts = [list(self.space.distributions), list(described), self.seeds, self.validations]
         return Variant(self.name, {"config": self.space.base, "facts": facts}).fingerprint
-
-    def _require_a_trial_that_builds(self) -> None:
-        """Some combinations may be refused, but a name that is wrong would fail them all."""
-        study, faults = optuna.create_study(sampler=optuna.samplers.RandomSampler(0)), []
-        for _ in range(PROBES):
-            settings = self.space.settings(study.ask(self.space.distributions).params)
-            try:
-                built(Variant("a trial", self.space.config(settings)))
-            except ConfigError as error:
-                faults.append(str(error).removeprefix("Variant 'a trial': "))
-            else:
-                return
-        raise ConfigError(f"None of {PROBES} random trials could be built. The first: {faults[0]}")
 
 
 def bundled_name(recipe: Path) -> str | None:
@@ -135,7 +121,7 @@ def _overridden(recipe: Path, overrides: Any) -> Config:
     return config
 
 
-def _usual_entries(model: Any, baseline: Variant) -> dict[str, Any]:
+def _bundled_entries(model: Any, baseline: Variant) -> dict[str, Any]:
     """The bundled space of the module's class, or of the nearest base that has one."""
     files = (ROOT / "searches" / f"{cls.__name__.lower()}.yaml" for cls in type(model).__mro__)
     path = next(filter(Path.exists, files), None)

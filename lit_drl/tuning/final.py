@@ -1,12 +1,13 @@
 """A whole search: the trials, the finalists on fresh seeds, the report and best.yaml."""
 
 import os
+import warnings
 from pathlib import Path
 
 import yaml
 
 from lit_drl.config.recipes import CONFIG_VERSION, Config, load_recipe
-from lit_drl.errors import TrainingError
+from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.studies.definition import Study
 from lit_drl.studies.dry_run import built
 from lit_drl.studies.records import Plan, Records
@@ -18,17 +19,27 @@ from lit_drl.studies.statistics import interquartile_mean
 from lit_drl.tracking import store
 from lit_drl.tuning.definition import Search, bundled_name
 from lit_drl.tuning.report import verdict, write_report
-from lit_drl.tuning.trials import Trials
+from lit_drl.tuning.space_checks import require_usable_values
+from lit_drl.tuning.trials import Trials, has_begun
 
 
 def search_and_confirm(
-    search: Search, places: RunLocations, storage: str | None
+    search: Search, locations: RunLocations, storage: str | None
 ) -> tuple[Path, str, Path, str]:
-    """best.yaml, the verdict, the report and the link to MLflow."""
-    records, folder = Records(store.open_store(places.uri), search.name, create=True), places.local
-    places.make()
-    with scheduler_for(places, records, [search.baseline]) as scheduler:
-        trials = Trials(search, records, storage or f"sqlite:///{folder.resolve() / 'search.db'}")
+    """Returns best.yaml, the verdict, the report and the link to MLflow."""
+    folder = locations.local
+    storage = storage or f"sqlite:///{folder.resolve() / 'search.db'}"
+    try:
+        require_usable_values(search.space)
+    except ConfigError as error:
+        if not has_begun(search, storage):
+            raise
+        # A corrected space would be a new search, without these trials.
+        warnings.warn(f"{error} This search has begun, so it goes on.", stacklevel=3)
+    records = Records(store.open_store(locations.uri), search.name, create=True)
+    locations.make()
+    with scheduler_for(locations, records, [search.baseline]) as scheduler:
+        trials = Trials(search, records, storage)
         trials.run(scheduler)
         finalists = [trials.variant(trial) for trial in trials.best()[: search.finalists]]
         if not finalists:
@@ -41,7 +52,7 @@ def search_and_confirm(
     ranked, missing = read_results(records, Plan.of(final))
     if not ranked:
         raise TrainingError(f"No run on the fresh seeds finished: {next(iter(missing.values()))}")
-    # One that failed on a seed must not win on its others. In a tie the recipe stays first.
+    # A finalist that failed on a seed must not win on the others. The recipe wins a tie.
     ranked.sort(key=lambda each: (-len(each.runs), -interquartile_mean(each.scores)))
     winner = next(variant for variant in final.variants if variant.name == ranked[0].name)
     sentence, best = verdict(ranked, search.baseline.name), folder / "best.yaml"

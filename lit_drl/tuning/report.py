@@ -16,14 +16,14 @@ from lit_drl.studies import report
 from lit_drl.studies.document import Document
 from lit_drl.studies.results import VariantResult
 from lit_drl.studies.statistics import ENOUGH_SEEDS, difference_interval, interquartile_mean
-from lit_drl.tuning.trials import Trials
+from lit_drl.tuning.trials import Trials, outcome
 
 MOST_LISTED, ENOUGH_FOR_IMPORTANCE = 20, 4
 _STATES = {TrialState.COMPLETE: "finished", TrialState.PRUNED: "pruned", TrialState.FAIL: "failed"}
 
 
 def verdict(ranked: list[VariantResult], baseline: str) -> str:
-    """Of the finalists and the recipe on fresh seeds, best first."""
+    """`ranked` has the finalists and the recipe on fresh seeds, best first."""
     best, recipe = ranked[0], next((each for each in ranked if each.name == baseline), None)
     score = float(interquartile_mean(best.scores))
     if recipe is None:
@@ -42,18 +42,18 @@ def verdict(ranked: list[VariantResult], baseline: str) -> str:
 def write_report(
     trials: Trials, ranked: list[VariantResult], missing: dict[str, str], folder: Path
 ) -> None:
-    search, everything = trials.search, trials.study.trials
+    search, all_trials = trials.search, trials.study.trials
     document = Document(search.name, folder)
     document.paragraph(verdict(ranked, search.baseline.name))
     document.heading("The search", 2)
-    counts = Counter(_STATES.get(trial.state, "not ended") for trial in everything)
+    counts = Counter(_STATES.get(outcome(trial), "not ended") for trial in all_trials)
     document.paragraph(
-        f"{len(everything)} trials: {', '.join(f'{n} {state}' for state, n in counts.items())}. A "
+        f"{len(all_trials)} trials: {', '.join(f'{n} {state}' for state, n in counts.items())}. A "
         f"score is the mean of the last {search.validations} validations, over the seeds "
-        f"{', '.join(map(str, search.seeds))}. The best of many scores flatters its trial, which "
+        f"{', '.join(map(str, search.seeds))}. The best of many scores is partly luck, which "
         "is why the finalists were run again."
     )
-    document.figure(_history(everything), "Each trial's score")
+    document.figure(_history(all_trials), "Each trial's score")
     keys = list(search.space.distributions)
     rows = [
         [f"trial {trial.number}", f"{trial.values[0]:.4g}", *_settings(trials, trial).values()]
@@ -61,7 +61,9 @@ def write_report(
     ]
     document.table(["Best trials", "Score", *(key.removeprefix("model.") for key in keys)], rows)
     if failed := {
-        f"trial {t.number}": t.user_attrs["error"] for t in everything if "error" in t.user_attrs
+        f"trial {t.number}": t.user_attrs.get("error", "It was killed while being drawn.")
+        for t in all_trials
+        if outcome(t) == TrialState.FAIL
     }:
         document.table(["Trials", "Why they failed"], report.by_reason(failed), prose=True)
 
@@ -77,18 +79,18 @@ def write_report(
 
     document.heading("The finalists and the recipe, on fresh seeds", 2)
     document.paragraph(
-        f"Seeds: {', '.join(map(str, search.final_seeds))}. best.yaml is the first row. Being the "
-        "best of these few flatters it a little."
+        f"Seeds: {', '.join(map(str, search.final_seeds))}. best.yaml is the first row. As the "
+        "best of these few, its score is still a little optimistic."
     )
     if missing:
         document.table(["Runs", "Why they are missing"], report.by_reason(missing), prose=True)
     report.describe(document, ranked, [report.summary_row(each, None) for each in ranked], None)
     document.save()
     table = [
-        {"trial": t.number, "state": _STATES.get(t.state), "score": _score(t)}
+        {"trial": t.number, "state": _STATES.get(outcome(t)), "score": _score(t)}
         | dict.fromkeys(keys)
         | _settings(trials, t)
-        for t in everything
+        for t in all_trials
     ]
     report.write_csv(folder / "trials.csv", ["trial", "state", "score", *keys], table)
 
@@ -104,12 +106,12 @@ def _settings(trials: Trials, trial: FrozenTrial) -> dict[str, Any]:
     return {key: json.dumps(value) for key, value in space.settings(trial.params).items()}
 
 
-def _history(everything: list[FrozenTrial]) -> Figure:
+def _history(all_trials: list[FrozenTrial]) -> Figure:
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     axes = figure.subplots()
-    finished = {t.number: t.values[0] for t in everything if t.state == TrialState.COMPLETE}
+    finished = {t.number: t.values[0] for t in all_trials if t.state == TrialState.COMPLETE}
     axes.plot(list(finished), list(finished.values()), "o", label="Finished")
-    if pruned := {t.number: t.values[0] for t in everything if t.state == TrialState.PRUNED}:
+    if pruned := {t.number: t.values[0] for t in all_trials if outcome(t) == TrialState.PRUNED}:
         axes.plot(list(pruned), list(pruned.values()), "x", color="0.5", label="When pruned")
     axes.step(list(finished), list(accumulate(finished.values(), max)), where="post", label="Best")
     axes.set(xlabel="Trial", ylabel="Score")

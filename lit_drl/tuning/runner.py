@@ -13,7 +13,7 @@ class Tuning:
     """What a search gives.
 
     Attributes:
-        best: The config file of the winner on fresh seeds, which may be the recipe as it was.
+        best: The config file of the winner on fresh seeds, which may be the unchanged recipe.
         verdict: A sentence on how it compares with the recipe.
         report: The HTML page.
         link: How to open its runs in the MLflow UI.
@@ -41,7 +41,7 @@ def tune(
 ) -> Tuning:
     """Search for better settings, and run the best few beside the recipe on fresh seeds.
 
-    Run again, it goes on from where it was, also to a higher limit.
+    Called again, it resumes the search. A higher limit adds trials.
 
     Args:
         search: A search file.
@@ -64,9 +64,9 @@ def tune(
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
         defined = Search.read(search, config, {"trials": trials, "time": time})
-        places = RunLocations.of(
+        locations = RunLocations.of(
             defined.name, out, tracking_uri, jobs, cluster, cpus_per_run, gpus_per_run
         )
-        return Tuning(*search_and_confirm(defined, places, storage))
+        return Tuning(*search_and_confirm(defined, locations, storage))
     finally:
         optuna.logging.set_verbosity(verbosity)

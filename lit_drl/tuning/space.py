@@ -1,6 +1,7 @@
 """The settings that a search may try, and how one choice of them changes a config."""
 
 import json
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +21,9 @@ from lit_drl.errors import ConfigError
 from lit_drl.functional.schedules import Schedule
 from lit_drl.studies.definition import refuse_reserved
 
-DIGITS = 4  # of a drawn number, so that best.yaml is what ran and can be read
+DIGITS = 4  # of a drawn number, so that best.yaml is readable and holds exactly what ran
+MOST_CHOICES, MOST_STEPS = 200, 10**9
+LARGEST_WHOLE_NUMBER = 2**53  # Optuna keeps a drawn value as a float
 Settings = dict[str, Any]
 
 
@@ -33,7 +36,7 @@ class Space:
 
     @classmethod
     def of(cls, entries: dict[Any, Any], config: Config, model: Any) -> "Space":
-        """`model` is that of the `config`, which has any schedule that a default gave it."""
+        """`model` is built from `config`, and so knows the schedules that defaults supply."""
         distributions, parameters = {}, accepted_parameters(type(model))
         for key, entry in entries.items():
             refuse_reserved(key)
@@ -53,7 +56,7 @@ class Space:
 
     def config(self, settings: Settings) -> Config:
         config = self.base
-        # A whole schedule before one of its ends.
+        # Set a whole schedule before setting one of its ends.
         for key, value in sorted(settings.items(), key=lambda item: item[0].count(".")):
             config = with_override(config, key, value)
         return config
@@ -61,7 +64,7 @@ class Space:
     def _value(self, key: str, drawn: Any) -> Any:
         distribution = self.distributions[key]
         if isinstance(distribution, FloatDistribution):
-            # Near 1, as gamma is, the distance from 1 is what counts.
+            # For a value near 1, such as gamma, the distance from 1 needs the digits.
             digits = DIGITS + 2 * (0.9 < drawn < 1)
             return min(max(float(f"{drawn:.{digits}g}"), distribution.low), distribution.high)
         return json.loads(drawn) if isinstance(distribution, CategoricalDistribution) else drawn
@@ -78,9 +81,21 @@ def _with_both_ends(config: Config, name: str, schedule: Schedule) -> Config:
     )
 
 
+def _choices(key: str, entry: list[Any]) -> list[str]:
+    if len(entry) > MOST_CHOICES:
+        raise ConfigError(
+            f"{key} has {len(entry):,} choices, and may have {MOST_CHOICES}. Write a range, as in "
+            "{low: 1, high: 1000}."
+        )
+    try:
+        return list(dict.fromkeys(map(json.dumps, entry)))
+    except TypeError as error:
+        raise ConfigError(f"{key} has a choice that is not plain data: {error}.") from None
+
+
 def _distribution(key: str, entry: Any, is_real: bool) -> BaseDistribution:
     if isinstance(entry, list) and entry:
-        return CategoricalDistribution(list(dict.fromkeys(map(json.dumps, entry))))
+        return CategoricalDistribution(_choices(key, entry))
     if not isinstance(entry, dict) or not entry.keys() >= {"low", "high"}:
         raise ConfigError(
             f"{key} must be a list of choices, or a range such as {{low: 1e-4, high: 1e-2, log: "
@@ -89,6 +104,8 @@ def _distribution(key: str, entry: Any, is_real: bool) -> BaseDistribution:
     checks.known_keys(f"The range of {key}", entry, ("low", "high", "log", "step"))
     numbers = {end: parse_count(entry[end]) for end in ("low", "high", "step") if end in entry}
     for end, number in numbers.items():
+        if isinstance(number, int) and abs(number) > LARGEST_WHOLE_NUMBER:
+            raise ConfigError(f"{key}.{end} is too large: a range reaches to about 9e15.")
         checks.number(f"{key}.{end}", number)
     is_log = checks.flag(f"{key}.log", entry.get("log", False))
     if numbers["low"] >= numbers["high"]:
@@ -96,5 +113,12 @@ def _distribution(key: str, entry: Any, is_real: bool) -> BaseDistribution:
     if is_log and (numbers["low"] <= 0 or "step" in numbers):
         raise ConfigError(f"{key}: a logarithmic range must lie above 0, and takes no step.")
     checks.positive(f"{key}.step", numbers.get("step", 1))
+    span = numbers["high"] - numbers["low"]
+    if not math.isfinite(span):
+        raise ConfigError(f"{key}: the range is too wide to draw from. Narrow it.")
+    if "step" in numbers and not 1 <= round(span / numbers["step"], 6) <= MOST_STEPS:
+        raise ConfigError(
+            f"{key}: step must fit into the range between 1 and {MOST_STEPS:,} times."
+        )
     is_whole = not is_real and all(type(number) is int for number in numbers.values())
     return (IntDistribution if is_whole else FloatDistribution)(**numbers, log=is_log)

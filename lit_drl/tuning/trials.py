@@ -4,9 +4,11 @@ import json
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from statistics import fmean
 from typing import Any
 
+import numpy as np
 import optuna
 from optuna.trial import FrozenTrial, Trial, TrialState
 
@@ -19,10 +21,10 @@ from lit_drl.tracking import store
 from lit_drl.tracking.delivery import allowed
 from lit_drl.tuning.definition import Search
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in 1, every failed trial has the state FAIL
 STAGES = (1 / 3, 2 / 3, 1.0)
 # Learning often starts late, so only what trails three quarters of the finished trials is pruned.
-KEPT_PERCENT, TRIALS_BEFORE_PRUNING = 75, 5
+PRUNED_PERCENT, TRIALS_BEFORE_PRUNING = 25, 5
 _STATUSES = {
     TrialState.COMPLETE: "FINISHED",
     TrialState.PRUNED: "KILLED",
@@ -30,27 +32,36 @@ _STATUSES = {
 }
 
 
+def outcome(trial: FrozenTrial) -> TrialState:
+    """TPE ignores a trial in the state FAIL, and would keep drawing the settings that diverge.
+
+    So Optuna is told that such a trial was pruned, which counts as bad, and its error marks it.
+    """
+    has_failed = trial.state == TrialState.PRUNED and "error" in trial.user_attrs
+    return TrialState.FAIL if has_failed else trial.state
+
+
+def has_begun(search: Search, storage: str) -> bool:
+    file = store.sqlite_path(storage)
+    if file is not None and not file.exists():  # opening it would create it
+        return False
+    with _opening(storage):
+        return _study_name(search) in optuna.get_all_study_names(storage)
+
+
 class Trials:
     """Optuna's store holds all that a resume needs, with the ids of the MLflow runs."""
 
     def __init__(self, search: Search, records: Records, storage: str) -> None:
         self.search, self.records = search, records
-        name = f"{search.name} {search.fingerprint}"
-        pruner = optuna.pruners.PercentilePruner(KEPT_PERCENT, TRIALS_BEFORE_PRUNING)
-        try:
+        name = _study_name(search)
+        with _opening(storage):
             self._storage = optuna.storages.RDBStorage(storage)
             self.study = optuna.create_study(
-                storage=self._storage,
-                pruner=pruner if search.prunes else optuna.pruners.NopPruner(),
-                study_name=name,
-                direction="maximize",
-                load_if_exists=True,
+                storage=self._storage, study_name=name, direction="maximize", load_if_exists=True
             )
-        except Exception as error:
-            shown, reason = store.without_password(storage), store.first_line(error)
-            raise ConfigError(f"Cannot use Optuna's store at {shown}: {reason}.") from None
         self._study_id = self._storage.get_study_id_from_name(name)
-        # With one seed for all sittings, a resume would draw its first trials again.
+        # With a fixed seed, a resume would draw its first trials again.
         self.study.sampler = optuna.samplers.TPESampler(seed=len(self.study.trials))
         self.parent = self._parent_run()
 
@@ -59,7 +70,7 @@ class Trials:
         return Variant(f"trial {trial.number}", space.config(space.settings(trial.params)))
 
     def best(self) -> list[FrozenTrial]:
-        """The finished ones, best first, less any that repeats a better one's settings."""
+        """The finished trials, best first, without any that repeats a better one's settings."""
         finished = self.study.get_trials(states=[TrialState.COMPLETE])
         distinct: dict[str, FrozenTrial] = {}
         for trial in sorted(finished, key=lambda trial: -trial.values[0]):
@@ -111,19 +122,32 @@ class Trials:
                 answer = scheduler.fit(Job(variant, seed, run_id, share), worker, count)
                 last = answer.get("validations", [])[-search.validations :]
                 if not last or not all(map(math.isfinite, last)):
-                    trial.set_user_attr(
-                        "error", answer.get("error", "It has no finite validation.")
-                    )
-                    return self._end(trial, TrialState.FAIL)
+                    return self._fail(trial, answer)
                 scores.append(fmean(last))
-            if step not in self._frozen(trial).intermediate_values:
+            reported = self._frozen(trial).intermediate_values
+            if step not in reported:
                 trial.report(fmean(scores), step)
-            if share < 1 and trial.should_prune():
+            has_passed = step + 1 in reported  # before a resume
+            if share < 1 and not has_passed and self._trails(fmean(scores), step):
                 return self._end(trial, TrialState.PRUNED)
         return self._end(trial, TrialState.COMPLETE, fmean(scores))
 
+    def _trails(self, score: float, step: int) -> bool:
+        """Optuna's PercentilePruner would judge a trial by its best stage, and not by this one."""
+        finished = self.study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
+        others = [x.intermediate_values[step] for x in finished if step in x.intermediate_values]
+        if len(others) < TRIALS_BEFORE_PRUNING:
+            return False
+        return bool(score < np.percentile(others, PRUNED_PERCENT))
+
+    def _fail(self, trial: Trial, answer: dict[str, Any]) -> None:
+        """See `outcome`. The settings are not to blame for a fault of the cluster."""
+        trial.set_user_attr("error", answer.get("error", "It has no finite validation."))
+        told = TrialState.FAIL if answer.get("is_cluster_fault") else TrialState.PRUNED
+        self._end(trial, TrialState.FAIL, told=told)
+
     def _runs_of(self, trial: Trial) -> list[str]:
-        """One for each seed, under one for the trial, which holds the settings and the score."""
+        """An MLflow run for each seed. Their parent run holds the trial's settings and score."""
         from mlflow.entities import Param
 
         def run_for(key: str, name: str, tags: dict[str, str], parent: str) -> str:
@@ -140,19 +164,25 @@ class Trials:
             for seed in self.search.seeds
         ]
 
-    def _end(self, trial: Trial, state: TrialState, score: float | None = None) -> None:
-        """MLflow first: until Optuna is told, a resume comes this way again."""
-        client, facts = self.records.client, trial.user_attrs
-        client.set_tag(facts["run"], "state", state.name.lower())
+    def _end(
+        self,
+        trial: Trial,
+        state: TrialState,
+        score: float | None = None,
+        told: TrialState | None = None,
+    ) -> None:
+        """MLflow is written first: until Optuna is told, a resume repeats this."""
+        client, attributes = self.records.client, trial.user_attrs
+        client.set_tag(attributes["run"], "state", state.name.lower())
         if score is not None:
-            client.log_metric(facts["run"], "score", score)
+            client.log_metric(attributes["run"], "score", score)
             client.log_metric(self.parent, "trial_score", score, step=trial.number)
-        if "error" in facts:
-            client.set_tag(facts["run"], "error", facts["error"][:2000])
+        if state == TrialState.FAIL:
+            client.set_tag(attributes["run"], "error", attributes["error"][:2000])
         for key in ("run", *(f"run of seed {seed}" for seed in self.search.seeds)):
-            client.set_terminated(facts[key], _STATUSES[state])
+            client.set_terminated(attributes[key], _STATUSES[state])
         self.study.set_user_attr("seconds", time.monotonic() - self._started)
-        self.study.tell(trial, score, state)
+        self.study.tell(trial, score, state if told is None else told)
 
     def _frozen(self, trial: Trial) -> FrozenTrial:
         key = self._storage.get_trial_id_from_study_id_trial_number(self._study_id, trial.number)
@@ -161,10 +191,10 @@ class Trials:
     def _parent_run(self) -> str:
         from mlflow.exceptions import MlflowException
 
-        facts: dict[str, Any] = self.study.user_attrs
-        refuse_newer_format("This search", facts.get("format_version", 0), FORMAT_VERSION)
-        if "run" not in facts:
-            self.study.set_user_attr("format_version", FORMAT_VERSION)
+        attributes: dict[str, Any] = self.study.user_attrs
+        refuse_newer_format("This search", attributes.get("format_version", 0), FORMAT_VERSION)
+        self.study.set_user_attr("format_version", FORMAT_VERSION)
+        if "run" not in attributes:
             tags = {"search.format_version": str(FORMAT_VERSION)}
             self.study.set_user_attr("run", self.records.create("search", tags))
         try:
@@ -174,3 +204,16 @@ class Trials:
                 "This search began in another MLflow store. Give that one's tracking_uri, or start "
                 "afresh with another --out."
             ) from None
+
+
+def _study_name(search: Search) -> str:
+    return f"{search.name} {search.fingerprint}"
+
+
+@contextmanager
+def _opening(storage: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        shown, reason = store.without_password(storage), store.first_line(error)
+        raise ConfigError(f"Cannot use Optuna's store at {shown}: {reason}.") from None

@@ -55,7 +55,8 @@ def test_a_version_1_search_keeps_its_trials_and_resumes_the_last(mlflow_client,
         shutil.copy(SEARCH_V1 / name, paused)
     restore(SEARCH_V1 / "optuna.sql", "runs/search/search.db")
 
-    tuning = lit_drl.tune("search.yaml")
+    with pytest.warns(UserWarning, match=r"The choice 2 of model\.gamma.*so it goes on"):
+        tuning = lit_drl.tune("search.yaml")
     table = rows("runs/search/report/trials.csv")
     scores = ["15.5", "9.25", "10.5", "", "13.5", "9.5", "9.25", "9.5", "9.25", "", "12.75"]
     assert [row["score"] for row in table[:-1]] == scores

@@ -45,23 +45,23 @@ def checkpoints(folder):
     return sorted(Path(folder).glob("*/*/last.ckpt"))
 
 
-def check_refusals(places):
+def check_refusals(locations):
     for changes, message in (
         ({"out": "memory://study"}, r"node 127\.0\.0\.\d cannot read and write memory://"),
         ({"gpus_per_run": 0.5}, "No node of the cluster has 1 CPUs and 0.5 GPUs"),
     ):
         with pytest.raises(ConfigError, match=message):
-            lit_drl.compare("study.yaml", **places | changes)
+            lit_drl.compare("study.yaml", **locations | changes)
     # An env that reads a file here, which no node has.
     Path("level.txt").write_text("1")
     Path("picky.py").write_text("import my_env\nopen('level.txt').close()")
     Path("picky.yaml").write_text(STUDY.replace("slow: {}", "slow: {model.env: 'picky:Mine-v0'}"))
     with pytest.raises(ConfigError, match=r"cannot build a run.*level\.txt"):
-        lit_drl.compare("picky.yaml", **places)
+        lit_drl.compare("picky.yaml", **locations)
     assert not list(Path().rglob("*.ckpt"))
 
 
-def check_a_lost_node(cluster, places, client):
+def check_a_lost_node(cluster, locations, client):
     def kill_a_node():
         wait_until(lambda: len(checkpoints("cluster")) == 2, 300)
         cut_off.extend(lit_drl.load(path).timesteps for path in checkpoints("cluster"))
@@ -69,7 +69,7 @@ def check_a_lost_node(cluster, places, client):
 
     cut_off, killer = [], threading.Thread(target=kill_a_node)
     killer.start()
-    assert lit_drl.compare("study.yaml", out="cluster", **places).failures == {}
+    assert lit_drl.compare("study.yaml", out="cluster", **locations).failures == {}
     killer.join()
     assert max(cut_off) < 16384
     runs = client.search_runs(
@@ -93,12 +93,13 @@ def main():
         Path(name).write_text(text)
     with Server(authenticates=True) as server, Cluster() as cluster:
         os.environ.update(MLFLOW_TRACKING_USERNAME=USER, MLFLOW_TRACKING_PASSWORD=PASSWORD)
-        places = {"cluster": cluster.address, "tracking_uri": server.uri}
-        check_refusals(places)
+        locations = {"cluster": cluster.address, "tracking_uri": server.uri}
+        check_refusals(locations)
         assert (
-            lit_drl.from_recipe(lit_drl.tune("search.yaml", **places).best).total_timesteps == 3072
+            lit_drl.from_recipe(lit_drl.tune("search.yaml", **locations).best).total_timesteps
+            == 3072
         )
-        check_a_lost_node(cluster, places, store.open_store(server.uri))
+        check_a_lost_node(cluster, locations, store.open_store(server.uri))
 
 
 if __name__ == "__main__":

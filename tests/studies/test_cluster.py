@@ -18,6 +18,11 @@ def test_a_study_and_a_search_on_two_nodes_of_which_one_is_killed():
     in_a_network_of_its_own("-m", "tests.studies.cluster_program")
 
 
+@pytest.mark.slow
+def test_a_stop_lets_a_run_save_and_each_fault_gets_its_own_message_and_few_retries():
+    in_a_network_of_its_own("-m", "tests.studies.ray_faults_program")
+
+
 @pytest.mark.usefixtures("mlflow_client")
 def test_what_cannot_work_is_refused_before_ray_is_started():
     Path("study.yaml").write_text("variants: {A2C: {recipe: cartpole/a2c}}")

@@ -4,6 +4,7 @@ import os
 import signal
 from pathlib import Path
 from statistics import fmean
+from types import SimpleNamespace
 
 import numpy as np
 import optuna
@@ -14,13 +15,14 @@ import yaml
 import lit_drl
 from lit_drl.algorithms import BUILT_IN
 from lit_drl.cli.main import main
-from lit_drl.config.recipes import load_recipe
+from lit_drl.config.recipes import load_recipe, with_override
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.studies import statistics
 from lit_drl.studies.definition import Variant
 from lit_drl.studies.dry_run import built
 from lit_drl.studies.worker import run_job
 from lit_drl.tuning.definition import Search
+from lit_drl.tuning.space_checks import require_usable_values
 from tests.helpers import (
     CONTINUOUS,
     assert_same_weights,
@@ -172,7 +174,7 @@ def test_the_recipe_stays_if_no_finalist_beats_it_and_a_higher_limit_goes_on(ora
     assert {gamma for gamma, _ in oracle.stages} == {0.99}
 
 
-def test_a_time_limit_counts_every_sitting(oracle, monkeypatch):
+def test_a_time_limit_counts_every_call(oracle, monkeypatch):
     draw_in_turn(monkeypatch, [0.5, 0.6, 0.7, 0.8])
     monkeypatch.setattr("lit_drl.studies.report.describe", lambda *_: None)  # spare the figures
     clock = type("Clock", (), {"monotonic": staticmethod(lambda: 10.0 * len(oracle.stages))})
@@ -209,6 +211,18 @@ def test_a_worker_answers_for_a_run_that_is_refused_or_diverges(arguments, reaso
         ("  model.gamma: {low: 0, high: 1, scale: log}", "no argument 'scale'"),
         ("  model.gamma: 0.9", "must be a list of choices"),
         ("  model.seed: [1, 2]", "sets model.seed itself"),
+        ("  model.gamma: [0.9, 0.95, 2]", "The choice 2 of model.gamma .*must be between"),
+        ("  model.gamma: {low: 0.9, high: 1.001}", "range from 0.9 to 1.001 of model.gamma"),
+        ("  model.rollout_length: [4, 1e12]", "GB. Lower num_envs or rollout_length"),
+        ("  model.eval_episodes: [2, 0]", "The choice 0 .*scored by its validations"),
+        ("  model.rollout_length: {low: 2, high: 8.5}", "rollout_length cannot be 2"),
+        ("  model.num_envs: {low: 1, high: 1e12}", "of model.num_envs .*too large"),
+        ("  model.num_envs: {low: 1, high: 1e17}", "high is too large"),
+        ("  model.eval_episodes: [2, 1e9]", "would never end"),
+        ("  model.gamma: {low: -1e308, high: 1e308}", "too wide"),
+        ("  model.gamma: {low: 0, high: 1, step: 1e-300}", "step must fit"),
+        ("  model.gamma: {low: 0, high: 1, step: 2}", "step must fit"),
+        pytest.param(f"  model.num_envs: {[*range(1, 999)]}", "998 choices", id="998 choices"),
         ("time: soon", "time must be like"),
         ("trails: 3", "Did you mean 'trials'"),
     ],
@@ -218,6 +232,31 @@ def test_a_search_is_checked_before_its_first_run(addition, message):
     with pytest.raises(ConfigError, match=message):
         lit_drl.tune("search.yaml")
     assert sorted(os.listdir()) == ["mine.yaml", "search.yaml"]
+
+
+@pytest.mark.parametrize("sizes", [[10**7, 10**7], [10**19], [4000, 4000]])
+def test_a_network_that_memory_cannot_hold_is_refused(sizes, monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=10**8))
+    config = with_override(load_recipe("mine"), "model.hidden_sizes", sizes)
+    with pytest.raises(ConfigError, match="Lower hidden_sizes"):
+        built(Variant("large", config))
+
+
+def test_an_absurd_number_of_jobs_is_refused():
+    with pytest.raises(ConfigError, match="jobs must be at most"):
+        lit_drl.tune("search.yaml", jobs=10**9)
+
+
+def test_a_value_that_works_in_only_one_combination_and_an_open_end_are_accepted():
+    Path("search.yaml").write_text("""
+recipe: cartpole/ppo
+search:
+  model.batch_size: [64, 4]
+  model.num_envs: [2, 8, 4]
+  model.rollout_length: [4, 2, 8]
+  model.max_grad_norm: {low: 0, high: 1}
+""")
+    require_usable_values(Search.read("search.yaml", None, {}).space)
 
 
 def test_the_final_seeds_must_be_fresh():
