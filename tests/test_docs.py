@@ -9,6 +9,10 @@ import pytest
 
 import lit_drl
 from lit_drl.cli.main import main
+from lit_drl.examples import battery
+from lit_drl.studies.baselines import import_policy
+from lit_drl.studies.definition import Study
+from lit_drl.studies.dry_run import built
 from lit_drl.tuning.definition import Search
 from tests.helpers import ROOT
 
@@ -51,6 +55,13 @@ def test_the_readme(mlflow_client):
 @pytest.mark.parametrize("page", ["getting-started", "from-stable-baselines3", "memory"])
 def test_a_page_trains_an_agent(page):
     assert run_blocks(f"docs/{page}.md", with_tiny_budget)["model"].timesteps >= 400
+
+
+def test_the_study_files():
+    run_blocks("docs/studies.md")
+    study = Study.read("battery.yaml")
+    assert [type(built(variant)).__name__ for variant in study.variants] == ["PPO", "SAC"]
+    assert [import_policy(each) for each in study.baselines] == [battery.rule, "random"]
 
 
 def test_the_search_file():

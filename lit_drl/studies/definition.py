@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,16 @@ from lit_drl.config.recipes import (
 )
 from lit_drl.errors import ConfigError, did_you_mean
 
-_KEYS = ("name", "description", "recipe", "seeds", "overrides", "variants", "threshold")
+_KEYS = (
+    "name",
+    "description",
+    "recipe",
+    "seeds",
+    "overrides",
+    "variants",
+    "baselines",
+    "threshold",
+)
 _SET_BY_THE_STUDY = ("name", "experiment", "folder", "root", "tracking_uri")
 
 
@@ -29,9 +38,20 @@ class Variant:
 
     @property
     def fingerprint(self) -> str:
-        """Changes with the variant's name or settings, and so calls for new runs."""
+        """Changes with the variant's name or settings, so that a changed variant runs again."""
         text = json.dumps([self.name, self.config], sort_keys=True, default=str)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+@dataclass(frozen=True)
+class Baseline:
+    name: str
+    policy: str  # "random", or module:function
+    variant: Variant  # in whose env it plays
+
+    @property
+    def fingerprint(self) -> str:
+        return Variant(self.name, {"policy": self.policy, "in": self.variant.config}).fingerprint
 
 
 @dataclass(frozen=True)
@@ -40,6 +60,7 @@ class Study:
     seeds: list[int]
     variants: list[Variant]
     threshold: float | None
+    baselines: list[Baseline] = field(default_factory=list)
 
     @classmethod
     def read(cls, name_or_path: str | Path) -> "Study":
@@ -49,12 +70,16 @@ class Study:
         seeds, variants = read_seeds(content, "seeds", [0, 1, 2], path), content.get("variants")
         if not isinstance(variants, dict) or not variants:
             raise ConfigError(f"{path}: variants must name at least one, as in `DQN: {{}}`.")
-        threshold = content.get("threshold")
+        threshold, baselines = content.get("threshold"), content.get("baselines") or {}
+        if not isinstance(baselines, dict):
+            raise ConfigError(f"{path}: baselines must name each one, as in `Random: random`.")
+        by_name = {name: _variant(name, own, content, path) for name, own in variants.items()}
         return cls(
             str(content.get("name") or path.stem),
             seeds,
-            [_variant(name, changes, content, path) for name, changes in variants.items()],
+            list(by_name.values()),
             None if threshold is None else checks.number("threshold", threshold),
+            [_baseline(name, entry, by_name, path) for name, entry in baselines.items()],
         )
 
     def narrowed(self, names: Sequence[str]) -> "Study":
@@ -64,7 +89,11 @@ class Study:
             if name not in known:
                 hint = did_you_mean(name, known) or f" It has {', '.join(map(repr, known))}."
                 raise ConfigError(f"The study {self.name!r} has no variant {name!r}.{hint}")
-        return replace(self, variants=[each for each in self.variants if each.name in wanted])
+        return replace(
+            self,
+            variants=[each for each in self.variants if each.name in wanted],
+            baselines=[each for each in self.baselines if each.variant.name in wanted],
+        )
 
 
 def read_seeds(content: Config, key: str, default: list[int], origin: object) -> list[int]:
@@ -91,9 +120,23 @@ def _find(name: str) -> Path:
     raise ConfigError(f"There is no study or file {name!r}.{hint}")
 
 
+def _baseline(name: Any, entry: Any, variants: dict[str, Variant], path: Path) -> Baseline:
+    if not isinstance(name, str):
+        raise ConfigError(f"{path}: YAML does not read the name {name!r} as text. Quote it.")
+    if name in variants:
+        raise ConfigError(f"{path}: {name!r} is both a variant and a baseline. Rename one.")
+    entry = entry if isinstance(entry, dict) else {"policy": entry}
+    checks.known_keys(f"Baseline {name!r}", entry, ("policy", "variant"))
+    if not isinstance(entry.get("policy"), str):
+        raise ConfigError(f"Baseline {name!r} needs a policy: random, or module:function.")
+    variant = entry.get("variant", next(iter(variants)))
+    checks.choice(f"The variant of baseline {name!r}", variant, variants)
+    return Baseline(name, entry["policy"], variants[variant])
+
+
 def _variant(name: Any, changes: Any, study: Config, path: Path) -> Variant:
     if not isinstance(name, str):
-        raise ConfigError(f"{path}: YAML reads the variant name {name!r} as no text. Quote it.")
+        raise ConfigError(f"{path}: YAML does not read the name {name!r} as text. Quote it.")
     try:
         shared, own = study.get("overrides") or {}, changes or {}
         if not isinstance(shared, dict) or not isinstance(own, dict):

@@ -1,4 +1,4 @@
-"""One document, written as self-contained HTML and as Markdown. All text in it stays text."""
+"""One document, written as self-contained HTML and as Markdown. All text is escaped."""
 
 import base64
 import html

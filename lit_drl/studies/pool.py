@@ -61,7 +61,14 @@ class LocalWorker:
         read, write = os.pipe()
         with self.log.open("a") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "lit_drl.studies.worker", str(write)],
+                [
+                    sys.executable,
+                    "-P",
+                    "-m",
+                    "lit_drl.studies.worker",
+                    str(write),
+                    str(os.getpid()),
+                ],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

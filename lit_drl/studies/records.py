@@ -1,11 +1,11 @@
-"""How a study is laid out in MLflow: one experiment, a run a seed, and a run for the report."""
+"""How a study is laid out in MLflow: one experiment, with a run for each seed and the report."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from lit_drl.errors import ConfigError, refuse_newer_format
-from lit_drl.studies.definition import Study, Variant
+from lit_drl.studies.definition import Baseline, Study, Variant
 from lit_drl.tracking import store
 
 FORMAT_VERSION = 1
@@ -23,11 +23,13 @@ class Plan:
     seeds: list[int]
     variants: dict[str, str]  # fingerprints by name, in the file's order
     threshold: float | None
+    baselines: dict[str, str] = field(default_factory=dict)  # as `variants`
 
     @classmethod
     def of(cls, study: Study) -> "Plan":
         variants = {variant.name: variant.fingerprint for variant in study.variants}
-        return cls(study.name, study.seeds, variants, study.threshold)
+        baselines = {baseline.name: baseline.fingerprint for baseline in study.baselines}
+        return cls(study.name, study.seeds, variants, study.threshold, baselines)
 
 
 class Records:
@@ -42,7 +44,7 @@ class Records:
         found = self._search("tags.fingerprint != ''")
         return {(run.data.tags["fingerprint"], int(run.data.tags["seed"])): run for run in found}
 
-    def new_run(self, variant: Variant, seed: int, parent: str | None = None) -> str:
+    def new_run(self, variant: Variant | Baseline, seed: int, parent: str | None = None) -> str:
         tags = {"variant": variant.name, "seed": str(seed), "fingerprint": variant.fingerprint}
         return self.create(run_name(variant.name, seed), tags, parent)
 
@@ -65,10 +67,11 @@ class Records:
             tags = {"study.format_version": str(FORMAT_VERSION)}
             self.client.create_run(self.experiment_id, tags=tags, run_name="report")
         # A tag for each variant, since one tag holds only a few thousand characters.
-        values = {"plan": [study.seeds, study.threshold, len(study.variants)]} | {
+        values: dict[str, Any] = {"plan": [study.seeds, study.threshold, len(study.variants)]} | {
             f"variant.{index}": [variant.name, variant.fingerprint]
             for index, variant in enumerate(study.variants)
         }
+        values["baselines"] = [[each.name, each.fingerprint] for each in study.baselines]
         run_id = self.report_run().info.run_id
         entities = [RunTag(f"study.{key}", json.dumps(value)) for key, value in values.items()]
         self.client.log_batch(run_id, tags=entities)
@@ -81,7 +84,8 @@ class Records:
         tags = run.data.tags
         seeds, threshold, count = json.loads(tags["study.plan"])
         variants = dict(json.loads(tags[f"study.variant.{index}"]) for index in range(count))
-        return Plan(self.name, seeds, variants, threshold)
+        baselines = dict(json.loads(tags.get("study.baselines", "[]")))
+        return Plan(self.name, seeds, variants, threshold, baselines)
 
     def report_run(self) -> Any:
         run = next(iter(self._search("tags.`study.format_version` != ''")), None)

@@ -39,11 +39,11 @@ _COLUMNS = {
 
 
 def write_report(records: Records, folder: Path) -> dict[str, str]:
-    """Write the report's files, and give the reason for each run that it lacks."""
+    """Write the report's files, and return the reason for each run that is missing."""
     plan = records.plan()
     variants, failures = read_results(records, plan)
     document = Document(plan.name, folder)
-    total = len(plan.seeds) * len(plan.variants)
+    total = len(plan.seeds) * (len(plan.variants) + len(plan.baselines))
     seeds = ", ".join(map(str, plan.seeds))
     document.paragraph(f"{total - len(failures)} of {total} runs finished. Seeds: {seeds}.")
     if failures:
@@ -63,8 +63,8 @@ def write_report(records: Records, folder: Path) -> dict[str, str]:
     document.save()
     write_csv(folder / "summary.csv", ["env", *_COLUMNS], summaries)
     runs = [
-        {"variant": variant.name, "seed": run.seed, "final_return": run.score}
-        | {"timesteps_per_second": run.speed}
+        {"variant": variant.label, "seed": run.seed, "final_return": run.score}
+        | {"timesteps_per_second": None if variant.is_baseline else run.speed}
         for variant in variants
         for run in variant.runs
     ]
@@ -85,11 +85,15 @@ def summary_row(variant: VariantResult, threshold: float | None) -> dict[str, An
     low, high = bootstrap_interval(scores) if len(runs) > 1 else (None, None)
     overall = [run.latest["train/overall_return"] for run in runs if "train/return" in run.latest]
     row = dict.fromkeys(_COLUMNS) | {
-        "variant": variant.name,
+        "variant": variant.label,
         "seeds": len(runs),
         "iqm": float(interquartile_mean(scores)),
         "iqm_low": low,
         "iqm_high": high,
+    }
+    if variant.is_baseline:
+        return row
+    row |= {
         "mean_training_return": float(np.mean(overall)) if overall else None,
         "timesteps_per_second": float(np.median([run.speed for run in runs])),
         "parameters": int(runs[0].params["parameters"]),
@@ -130,24 +134,34 @@ def describe(
         "medians over seeds, and count training alone."
         + ("" if threshold is None else f" The threshold is a return of {threshold:g}.")
     )
-    if len(variants) > MOST_DRAWN:  # what follows grows with the square of their number
-        variants = variants[:MOST_DRAWN]
+    baselines = [variant for variant in variants if variant.is_baseline]
+    learners = [variant for variant in variants if not variant.is_baseline]
+    if len(learners) > MOST_DRAWN:  # what follows grows with the square of their number
+        learners = learners[:MOST_DRAWN]
+        drawn = {variant.name for variant in learners + baselines}
+        variants = [variant for variant in variants if variant.name in drawn]
         document.paragraph(f"From here on, only the best {MOST_DRAWN} variants are shown.")
     document.figure(plots.scores(variants), "Final returns")
+    if not learners:
+        return
 
     document.heading("Learning curves", 3)
-    document.paragraph("Lines are interquartile means. Bands span all seeds.")
-    trained = all("train/return" in run.curves for variant in variants for run in variant.runs)
+    document.paragraph(
+        "Lines are interquartile means. Bands span all seeds."
+        + " Baselines are dashed or dotted." * bool(baselines)
+    )
+    trained = all("train/return" in run.curves for variant in learners for run in variant.runs)
+    y_label = "Training return" if trained else "Return"
     for x_label in ("Timesteps", "Seconds of training"):
         get = partial(_returns, trained=trained, by_clock=x_label != "Timesteps")
-        figure = plots.curves(variants, get, x_label, "Training return" if trained else "Return")
+        figure = plots.curves(learners, get, x_label, y_label, baselines=baselines)
         document.figure(figure, f"Return against {x_label.lower()}")
 
     if len(variants) > 1:
         document.heading("The chance, in percent, that a row's run beats a column's", 3)
         numbers = [str(number) for number in range(1, len(variants) + 1)]
         chances = [
-            [f"{number}. {first.name}"]
+            [f"{number}. {first.label}"]
             + [
                 ""
                 if first is second
@@ -160,8 +174,10 @@ def describe(
 
     document.heading("Diagnostics", 3)
     for key, label in DIAGNOSTICS.items():
-        if having := [v for v in variants if all(key in run.curves for run in v.runs)]:
-            figure = plots.curves(having, partial(_metric, key), "Timesteps", label, alike=False)
+        if having := [v for v in learners if all(key in run.curves for run in v.runs)]:
+            figure = plots.curves(
+                having, partial(_metric, key), "Timesteps", label, same_scale=False
+            )
             document.figure(figure, label)
 
 
@@ -183,10 +199,12 @@ def _cell(value: Any) -> str:
 
 
 def write_csv(path: Path, header: list[str], rows: list[dict[str, Any]]) -> None:
-    def inert(value: Any) -> Any:
+    def escaped(value: Any) -> Any:
         # A spreadsheet would run such a name as a formula.
         is_formula = isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))
         return f"'{value}" if is_formula else value
 
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *([inert(row[key]) for key in header] for row in rows)])
+        csv.writer(file).writerows(
+            [header, *([escaped(row[key]) for key in header] for row in rows)]
+        )

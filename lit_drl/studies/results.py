@@ -60,6 +60,11 @@ class RunResult:
 class VariantResult:
     name: str
     runs: list[RunResult] = field(default_factory=list)
+    is_baseline: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} (baseline)" if self.is_baseline else self.name
 
     @property
     def scores(self) -> np.ndarray:
@@ -67,17 +72,19 @@ class VariantResult:
 
 
 def read_results(records: Records, plan: Plan) -> tuple[list[VariantResult], dict[str, str]]:
-    """The variants that have a finished run, and the reason for each run that is missing."""
+    """The variants and baselines that have a finished run, and why each other run is missing."""
     runs, variants, failures = records.runs(), [], {}
-    for name, fingerprint in plan.variants.items():
-        variant = VariantResult(name)
+    for name, fingerprint in (plan.variants | plan.baselines).items():
+        variant = VariantResult(name, is_baseline=name in plan.baselines)
         for seed in plan.seeds:
             run, label = runs.get((fingerprint, seed)), run_name(name, seed)
             if run is None:
                 failures[label] = "Not run."
             elif run.info.status != "FINISHED":
                 failed = run.info.status == "FAILED"
-                failures[label] = run.data.tags.get("error", "Failed.") if failed else "Cut off."
+                failures[label] = (
+                    run.data.tags.get("error", "Failed.") if failed else "Interrupted."
+                )
             elif not {"val/return", "train/return"} & run.data.metrics.keys():
                 failures[label] = "No episode ended, so it has no score. Set eval_episodes."
             else:
@@ -90,7 +97,7 @@ def read_results(records: Records, plan: Plan) -> tuple[list[VariantResult], dic
 
 
 def _curve(client: Any, run_id: str, key: str) -> Curve:
-    # A run that was killed logs some steps again when it resumes. The later value stands.
+    # A run that was killed logs some steps again when it resumes. The later value is kept.
     history = sorted(client.get_metric_history(run_id, key), key=lambda m: (m.step, m.timestamp))
     points = {metric.step: metric.value for metric in history}
     return np.array(list(points)), np.array(list(points.values()))

@@ -1,9 +1,10 @@
-"""Runs what a study still lacks, then writes its report."""
+"""Doing a study's missing runs, and then writing its report."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from lit_drl.studies import baselines
 from lit_drl.studies.definition import Study, Variant
 from lit_drl.studies.dry_run import built
 from lit_drl.studies.pool import Worker
@@ -43,7 +44,7 @@ def compare(
 ) -> Comparison:
     """Run a study's variants on each of its seeds, and write the report.
 
-    Run again, it skips what is finished, resumes what was cut off and reruns what has changed.
+    Called again, it skips finished runs, resumes interrupted ones and reruns changed variants.
 
     Args:
         study: A bundled study's name, or a file.
@@ -68,10 +69,13 @@ def compare(
     )
     chosen = definition if only is None else definition.narrowed(only)
     budgets = {variant.name: built(variant).total_timesteps for variant in chosen.variants}
+    for baseline in chosen.baselines:
+        baselines.import_policy(baseline)
     records = Records(store.open_store(locations.uri), definition.name, create=True)
     locations.make()
     with scheduler_for(locations, records, chosen.variants) as scheduler:
         records.save_plan(definition)
+        baselines.play_missing(chosen.baselines, chosen.seeds, records)
         run_what_is_missing(chosen, budgets, scheduler)
     comparison = _report(records, locations.local)
     asked = {run_name(variant.name, seed) for variant in chosen.variants for seed in chosen.seeds}
@@ -94,7 +98,7 @@ def run_what_is_missing(
 
     runs = scheduler.records.runs()
     finished = {key for key, each in runs.items() if each.info.status == "FINISHED"}
-    # Seed by seed, so that a study cut short has something of every variant.
+    # Seed by seed, so that an interrupted study has some runs of every variant.
     tasks = [(variant, seed) for seed in study.seeds for variant in study.variants]
     waiting = [task for task in tasks if (task[0].fingerprint, task[1]) not in finished]
     scheduler.share_out(iter(waiting), run, len(waiting), len(tasks) - len(waiting), "runs")

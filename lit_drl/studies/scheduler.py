@@ -27,7 +27,7 @@ Task = TypeVar("Task")
 
 
 class Stopped(Exception):
-    """A run was cut off on request, and has not failed."""
+    """A run was interrupted on request, and has not failed."""
 
 
 @dataclass(frozen=True)
@@ -105,8 +105,8 @@ class Scheduler:
         run = {"folder": str(folder), "experiment": self.records.name}
         run["tracking_uri"] = self.locations.uri
         config = merged(job.variant.config, {"model": {"seed": job.seed}, "run": run})
-        order = {"config": config, "run_id": job.run_id, "share": job.share, "jobs": self._busy}
-        answer = {} if self._is_stopping else worker.run(order, on_progress)
+        request = {"config": config, "run_id": job.run_id, "share": job.share, "jobs": self._busy}
+        answer = {} if self._is_stopping else worker.run(request, on_progress)
         if self._is_stopping:
             raise Stopped
         if "error" in answer:

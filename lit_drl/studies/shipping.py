@@ -13,9 +13,10 @@ _LEFT_OUT = shutil.ignore_patterns(".*", "__pycache__", "*.ckpt", "*.ckpt.replay
 
 
 def gather_modules(configs: list[Config], into: Path) -> None:
-    """Once the configs have been built, so that what they need has been imported.
+    """Call it after building the configs, so that what they need has been imported.
 
-    It takes what is not installed, and is either named in a config or found in the working folder.
+    It copies the modules that are not installed, if a config names them or they are in the working
+    folder.
     """
     named, here = set(re.findall(r"['\"](\w+)[.:]", repr(configs))), Path.cwd()
     installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]

@@ -14,14 +14,16 @@ FILE, FORMAT_VERSION = "validations.json", 1
 class Stage(L.Callback):
     """Ends the fit with the first validation past a `share` of its budget.
 
-    The validations are kept in the run's folder, since the tracking store may be away.
+    The validations are kept in the run's folder, since the tracking store may be unreachable.
     """
 
     def __init__(self, folder: Path, share: float) -> None:
         self.path, self.share = folder / FILE, share
-        kept = json.loads(self.path.read_text()) if self.path.exists() else {}
-        self._returns: dict[float, float] = dict(kept.get("returns", []))  # by share of the budget
-        self._reached: float = kept.get("reached", 0.0)
+        stored = json.loads(self.path.read_text()) if self.path.exists() else {}
+        self._returns: dict[float, float] = dict(
+            stored.get("returns", [])
+        )  # by share of the budget
+        self._reached: float = stored.get("reached", 0.0)
         self._paused_at: float | None = None
 
     @property
@@ -29,7 +31,7 @@ class Stage(L.Callback):
         return self._reached >= self.share
 
     def validations(self) -> list[float]:
-        """Up to this stage's end, however far the run has gone since."""
+        """The returns up to this stage's end, even if the run has gone further since."""
         last = min((at for at in self._returns if at >= self.share), default=float("inf"))
         return [score for at, score in sorted(self._returns.items()) if at <= last]
 
@@ -43,7 +45,7 @@ class Stage(L.Callback):
                 trainer.should_stop, self._paused_at = True, spent
 
     def end(self) -> None:
-        """Once the checkpoint is written. A fit that ended by itself has no further stage."""
+        """Call it after the checkpoint is written. A fit that ended by itself has no next stage."""
         self._reached = self._paused_at or 1.0
         self._save()
 

@@ -1,4 +1,4 @@
-"""Summaries of a few seeds that one odd seed does not sway."""
+"""Summaries of a few seeds that are robust to an outlier."""
 
 import numpy as np
 
@@ -8,26 +8,26 @@ ENOUGH_SEEDS = 5
 
 
 def interquartile_mean(values: np.ndarray) -> np.ndarray:
-    """Over the last axis: the mean, less the lowest and highest quarter (rounded down)."""
+    """Over the last axis: the mean without the lowest and highest quarter (rounded down)."""
     count = values.shape[-1]
     return np.sort(values)[..., count // 4 : count - count // 4].mean(-1)
 
 
 def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
-    """The 95% percentile interval of the interquartile mean. The same values give the same one."""
+    """The 95% percentile interval of the interquartile mean. Its resampling is seeded."""
     resamples = np.random.default_rng(0).choice(np.sort(values), (RESAMPLES, len(values)))
     low, high = np.percentile(interquartile_mean(resamples), [2.5, 97.5])
     return float(low), float(high)
 
 
 def probability_of_beating(first: np.ndarray, second: np.ndarray) -> float:
-    """That a run of the first scores above a run of the second, with a tie as a half."""
+    """That a run of `first` scores above a run of `second`. A tie counts as a half."""
     beaten, not_lost = (np.searchsorted(np.sort(second), first, side) for side in ("left", "right"))
     return float((beaten + not_lost).mean() / 2 / len(second))
 
 
 def difference_interval(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
-    """The 95% percentile interval of the first's interquartile mean less the second's."""
+    """The 95% percentile interval of the interquartile mean of `first` minus `second`'s."""
     rng = np.random.default_rng(0)
     one, other = (
         interquartile_mean(rng.choice(np.sort(values), (RESAMPLES, len(values))))

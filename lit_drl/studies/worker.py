@@ -1,6 +1,7 @@
-"""A process that fits one config after another, so that it pays for its imports once.
+"""A process that fits one config after another, so that it imports torch only once.
 
-It reads a JSON job from each line of its input, and answers on the descriptor in its argument.
+It reads a JSON job from each line of its input. Its arguments are the file descriptor to answer
+on, and the id of its parent process.
 """
 
 import gc
@@ -15,6 +16,7 @@ from typing import Any
 import lightning as L
 
 from lit_drl.checkpoints.files import LAST, as_path
+from lit_drl.envs.processes import exit_with_parent
 from lit_drl.errors import LitDRLError
 from lit_drl.runs.command_line import Invocation
 from lit_drl.runs.lightning_cli import CLI, quieten_lightning
@@ -35,7 +37,7 @@ class Progress(L.Callback):
 
 
 def run_job(job: dict[str, Any], on_progress: Callable[[int], Any]) -> dict[str, Any]:
-    """An "error", or for a job with a `share` of its budget to reach, its "validations"."""
+    """Returns an "error", or the "validations" of a job that stops at a `share` of its budget."""
     try:
         return _fit(job, on_progress)
     except Exception as error:
@@ -43,7 +45,7 @@ def run_job(job: dict[str, Any], on_progress: Callable[[int], Any]) -> dict[str,
         is_ours = isinstance(error, LitDRLError)
         return {"error": str(error) if is_ours else f"{type(error).__name__}: {error}"}
     finally:
-        gc.collect()  # the run's replay
+        gc.collect()  # frees the run's replay buffer
 
 
 def _fit(job: dict[str, Any], on_progress: Callable[[int], Any]) -> dict[str, Any]:
@@ -70,6 +72,7 @@ def main() -> None:
     def send(message: dict[str, Any]) -> None:
         print(json.dumps(message), file=answers)
 
+    exit_with_parent(int(sys.argv[2]))
     quieten_lightning()
     gc.freeze()
     for line in sys.stdin:
