@@ -1,4 +1,4 @@
-"""A replay on disk, as files that never change: each save adds only the rows that are new."""
+"""A replay buffer on disk, as files that never change: each save adds only the new rows."""
 
 import gc
 import os
@@ -12,7 +12,7 @@ from lit_drl.data.storage import TransitionStorage
 from lit_drl.errors import CheckpointError
 
 SEGMENT_BYTES = 32 * 2**20
-"""The most that a save copies at once. A replay no larger than this stays in the checkpoint."""
+"""The most that a save copies at once. A buffer up to this size stays in the checkpoint."""
 
 
 class Segment(NamedTuple):
@@ -58,7 +58,7 @@ class Segments:
                     f"The checkpoint's replay is missing {path}. Keep the folder {folder.name} "
                     "beside the checkpoint, or set save_replay to false to refill the replay."
                 )
-            self.storage.import_rows(load_safely(path))
+            self.storage.import_rows(_read(path, entry["first_row"]))
             self.on_disk.append(Segment(entry["first_row"], entry["end_row"], path))
 
     def _write(self, first: int, end: int, folder: Path) -> Segment:
@@ -69,8 +69,23 @@ class Segments:
         return Segment(first, end, path)
 
 
+def _read(path: Path, first_row: int) -> dict[str, Any]:
+    try:
+        rows = load_safely(path)  # which verifies the file's checksums
+    except CheckpointError:
+        if not (is_remote(path) or os.access(path, os.R_OK)):
+            raise
+        rows = None
+    if not isinstance(rows, dict) or rows.get("first_row") != first_row:
+        raise CheckpointError(
+            f"The replay buffer's file {path} is damaged. Copy it again, or set save_replay to "
+            "false to refill the buffer."
+        )
+    return rows
+
+
 def _link(segment: Segment, folder: Path) -> Segment | None:
-    """The segment in `folder`, sharing its bytes with any other checkpoint that has it."""
+    """The segment in `folder`, as a hard link, so that checkpoints share its bytes."""
     path = folder / segment.path.name
     if not (path.exists() or is_remote(path) or is_remote(segment.path)):
         with suppress(OSError):
