@@ -56,7 +56,7 @@ class Invocation:
         logger = MLflowLogger(experiment, name, uri, tags, self.run_id)
         logger.origin, logger.folder = "run.tracking_uri" if given_uri else origin, self.folder
         # Another store that does not answer is more likely a slip than an outage.
-        logger.may_be_away = self.stored_uri in (None, store.without_password(uri))
+        logger.may_start_offline = self.stored_uri in (None, store.without_password(uri))
         return logger
 
 

@@ -1,76 +1,104 @@
 """Sending an outbox's records to one MLflow run."""
 
 import re
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from lit_drl.tracking import store
-from lit_drl.tracking.outbox import Record
+from lit_drl.tracking.journal import Record
 
 RECORDS_PER_REQUEST = 1000
-LONGEST_NAME = 250
+MAX_NAME_LENGTH = 250
+_ERRORS_OF_A_DELETED_RUN = ("INVALID_PARAMETER_VALUE", "INVALID_STATE", "RESOURCE_DOES_NOT_EXIST")
+
+
+class RunDeletedError(Exception):
+    """The run was deleted after the delivery began."""
+
+    def __init__(self, run_id: str) -> None:
+        super().__init__(f"The MLflow run {run_id} was deleted")
 
 
 class Delivery:
-    """The run `run_id`, or a new one if the store has no such run."""
+    """Sends to the run `run_id`, or to a new one if the store lacks that run or has deleted it."""
 
     def __init__(self, client: Any, run_id: str | None, experiment: str, name: str | None) -> None:
-        from mlflow.exceptions import MlflowException
-
-        run = None
-        if run_id is not None:
-            try:
-                run = client.get_run(run_id)
-            except MlflowException as error:
-                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-                    raise
-        self.is_new = run is None or run.info.lifecycle_stage == "deleted"
+        run = None if run_id is None else store.find_run(client, run_id)
+        self.replaces_deleted_run = run is not None and run.info.lifecycle_stage == "deleted"
+        self.is_new = run is None or self.replaces_deleted_run
         if run is None or self.is_new:
             experiment_id = store.experiment_id(client, experiment)
             run = client.create_run(experiment_id, tags=store.version_tags(), run_name=name)
         self.client, self.info, self._params = client, run.info, dict(run.data.params)
-        self.refusal: str | None = None  # why the store will not take a record, if there is one
-        self._refused: set[int] = set()
+        self.problems: dict[int, str] = {}  # why the store did not take a record, by its id
 
-    def send(self, records: list[Record], files: Path) -> Iterator[list[Record]]:
-        """In order. It yields those that have arrived, and raises if the store is away."""
-        waiting = [record for record in records if id(record) not in self._refused]
-        for kind, alike in groupby(waiting, lambda record: record[0]):
-            same, size = list(alike), 1 if kind in ("file", "status") else RECORDS_PER_REQUEST
-            request = partial(self._request, kind, files)
+    def send(self, records: list[Record], folder: Path) -> Iterator[list[Record]]:
+        """In order, but artifacts last. It yields what has arrived, and raises in an outage."""
+        yield from self._send_values(records)
+        yield from self._send_files(records, folder)
+
+    def problems_with(self, records: list[Record]) -> set[str]:
+        return {self.problems[id(record)] for record in records if id(record) in self.problems}
+
+    def _send_values(self, records: list[Record]) -> Iterator[list[Record]]:
+        waiting = [x for x in records if x[0] != "file" and id(x) not in self.problems]
+        for kind, group in groupby(waiting, lambda record: record[0]):
+            same, size = list(group), 1 if kind == "status" else RECORDS_PER_REQUEST
             for first in range(0, len(same), size):
-                yield from self._past_refusals(request, same[first : first + size])
+                yield from self._send_batch(same[first : first + size])
 
-    def _past_refusals(
-        self, request: Callable[[list[Record]], None], records: list[Record]
-    ) -> Iterator[list[Record]]:
-        """MLflow refuses a whole batch for one bad name, so then each name goes on its own."""
+    def _send_files(self, records: list[Record], folder: Path) -> Iterator[list[Record]]:
+        """Artifacts often go to another store, so they may fail while metrics arrive."""
+        failed: dict[str, str] = {}
+        for record in (record for record in records if record[0] == "file"):
+            path = folder / record[1]
+            if path.name not in failed:  # or a retry of the older file would replace this one
+                self._require_run()
+                try:
+                    self.client.log_artifact(self.info.run_id, str(path))
+                except Exception as error:
+                    self._require_run()  # it raises if the tracking store itself is down
+                    failed[path.name] = store.first_line(error)
+                else:
+                    self.problems.pop(id(record), None)
+                    yield [record]
+                    continue
+            problem = f"MLflow cannot store the artifact {path.name} ({failed[path.name]})"
+            self.problems.setdefault(id(record), problem)
+
+    def _send_batch(self, records: list[Record]) -> Iterator[list[Record]]:
+        """MLflow refuses a whole batch for one bad name, so then each name is sent on its own."""
         from mlflow.exceptions import MlflowException
 
         try:
-            request(records)
+            self._request(records[0][0], records)
         except MlflowException as error:
+            if "must be in the 'active' state" in str(error):  # even if it was restored since
+                raise RunDeletedError(self.info.run_id) from None
+            if error.error_code in _ERRORS_OF_A_DELETED_RUN:
+                self._require_run()
             if error.error_code != "INVALID_PARAMETER_VALUE":
                 raise
             if len(names := dict.fromkeys(record[1] for record in records)) == 1:
-                self._refused.update(map(id, records))
-                self.refusal = f"{records[0][1]!r} ({store.first_line(error)})"
+                problem = f"MLflow refuses {records[0][1]!r} ({store.first_line(error)})"
+                self.problems.update(dict.fromkeys(map(id, records), problem))
                 return
             for name in names:
-                yield from self._past_refusals(request, [r for r in records if r[1] == name])
+                yield from self._send_batch([record for record in records if record[1] == name])
         else:
             yield records
 
-    def _request(self, kind: str, files: Path, records: list[Record]) -> None:
+    def _require_run(self) -> None:
+        if store.is_deleted(self.client, self.info.run_id):
+            raise RunDeletedError(self.info.run_id)
+
+    def _request(self, kind: str, records: list[Record]) -> None:
         from mlflow.entities import Metric, Param, RunTag
 
         client, run_id = self.client, self.info.run_id
-        if kind == "file":
-            client.log_artifact(run_id, str(files / records[0][1]))
-        elif kind == "status" and records[0][1] == "RUNNING":
+        if kind == "status" and records[0][1] == "RUNNING":
             client.update_run(run_id, status="RUNNING")
         elif kind == "status":
             client.set_terminated(run_id, records[0][1])
@@ -96,7 +124,7 @@ class Delivery:
 
 
 def allowed(name: str) -> str:
-    """MLflow takes few symbols, and no name that is not a tidy relative path."""
-    parts = re.sub(r"[^\w/. -]", "_", name)[: LONGEST_NAME - 1].split("/")
+    """A name that MLflow accepts: a normalised relative path, with few special characters."""
+    parts = re.sub(r"[^\w/. -]", "_", name)[: MAX_NAME_LENGTH - 1].split("/")
     tidy = (re.sub(r"^(\.\.|\.?$)", "_", part, count=1) for part in parts)
-    return "/".join(tidy)[:LONGEST_NAME].rstrip("/")
+    return "/".join(tidy)[:MAX_NAME_LENGTH].rstrip("/")

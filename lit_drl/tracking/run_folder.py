@@ -1,9 +1,12 @@
 """A run's folder: its checkpoints and its config."""
 
+import hashlib
 import math
 import re
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -11,22 +14,27 @@ from typing import Any
 import lightning as L
 import yaml
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.utilities import rank_zero_warn
 
 from lit_drl.checkpoints.files import BEST, LAST, as_path, is_remote
 from lit_drl.checkpoints.format import KEY
 from lit_drl.config.recipes import CONFIG, CONFIG_VERSION
 from lit_drl.errors import ConfigError
 from lit_drl.tracking import store
+from lit_drl.tracking.folder_lock import FolderLock
 from lit_drl.tracking.logger import MLflowLogger
 from lit_drl.tracking.signals import StopRequest
 from lit_drl.training.trainer.threads import trained_parameters
+
+LOCK = ".fit.lock"
 
 
 class RunFolder(Checkpoint):
     """Writes last.ckpt after each epoch, and best.ckpt, weights only, at each best val/return.
 
     On SIGTERM or Ctrl-C it lets the iteration finish, saves, and exits with 143 or 130. A fit
-    that resumes from a last.ckpt goes on in that folder, and in the same MLflow run.
+    that resumes from a last.ckpt continues in that folder, and in the same MLflow run. While a
+    fit runs, another fit in its folder is refused.
 
     Args:
         folder: Default: a new one under `root`.
@@ -47,8 +55,9 @@ class RunFolder(Checkpoint):
         self.root, self.name, self.config = as_path(root), name, config
         self.best_return = -math.inf
         self.stop = StopRequest()
-        self.was_stopped = False  # by a signal, short of the budget
+        self.was_stopped = False  # by a signal, before total_timesteps
         self._saved_at = -1
+        self._lock: FolderLock | None = None
 
     def setup(self, trainer: L.Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit":
@@ -61,7 +70,7 @@ class RunFolder(Checkpoint):
             try:
                 outcome = self._prepare(trainer, pl_module)
             except ConfigError as error:
-                outcome = error  # every rank must hear of it, or the others would wait here
+                outcome = error  # broadcast, or the other ranks would wait here for ever
         outcome = trainer.strategy.broadcast(outcome)
         if isinstance(outcome, ConfigError):
             raise outcome
@@ -69,7 +78,7 @@ class RunFolder(Checkpoint):
 
     def on_load_checkpoint(self, trainer: L.Trainer, pl_module: Any, checkpoint: Any) -> None:
         for logger in _mlflow_loggers(trainer):
-            logger.go_on_with(checkpoint[KEY].get("run", {}).get("run_id"))
+            logger.continue_run(checkpoint[KEY].get("run", {}).get("run_id"))
 
     def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
         # Again, in place of Lightning's SIGTERM handler, which would stop without saving.
@@ -98,8 +107,10 @@ class RunFolder(Checkpoint):
     def on_exception(self, trainer: L.Trainer, pl_module: Any, exception: BaseException) -> None:
         for logger in _mlflow_loggers(trainer):
             logger.was_killed |= isinstance(exception, KeyboardInterrupt | SystemExit)
+        self._unlock()
 
     def teardown(self, trainer: L.Trainer, pl_module: Any, stage: str) -> None:
+        self._unlock()
         self.stop.stop_listening()
         # Lightning's launchers take a worker's exit code for a crash, and kill the other ranks.
         if self.was_stopped and trainer.local_rank == 0 and not spawns_workers(trainer):
@@ -126,18 +137,19 @@ class RunFolder(Checkpoint):
         return self.config
 
     def _prepare(self, trainer: L.Trainer, pl_module: Any) -> Path:
+        # First, so that a refused fit leaves the MLflow run of the other one alone.
+        with _as_config_error():
+            folder = self._claim_existing_folder(trainer.ckpt_path)
         loggers = _mlflow_loggers(trainer)
         for logger in loggers:
             logger.start()
             uri = store.without_password(logger.tracking_uri)
             pl_module.run_record |= {"run_id": logger.run_id, "tracking_uri": uri}
-        try:
-            self.folder = self._choose_folder(trainer.ckpt_path, pl_module)
+        with _as_config_error():
+            self.folder = folder or self._claim_new_folder(pl_module)
             if self.config is not None:
                 text = yaml.safe_dump({"version": CONFIG_VERSION} | self.config, sort_keys=False)
                 self.path(CONFIG).write_text(text, encoding="utf-8")
-        except OSError as error:
-            raise ConfigError(f"Cannot write the run's folder: {error}. Set run.root.") from None
         if not self.path(BEST).exists():
             self.best_return = -math.inf
         for logger in loggers:
@@ -156,27 +168,33 @@ class RunFolder(Checkpoint):
                     logger.log_file(copy)
         return self.folder
 
-    def _choose_folder(self, checkpoint: str | Path | None, pl_module: Any) -> Path:
+    def _claim_existing_folder(self, checkpoint: str | Path | None) -> Path | None:
+        """The folder that was given, or that of the last.ckpt that is resumed, if there is one."""
         path = as_path(checkpoint) if checkpoint else None
         resumed = path if path and path.name == LAST else None
-        if self.folder is not None:
-            last = self.folder / LAST
-            is_requeued = path is not None and path.name.startswith("hpc_ckpt_")
-            goes_on = self._saved_at >= 0 or is_requeued
-            if last.exists() and not (goes_on or (resumed and resumed.resolve() == last.resolve())):
-                raise ConfigError(
-                    f"{self.folder} already holds a run. Resume it with --ckpt_path {last}, or "
-                    "choose another folder."
-                )
-            self.folder.mkdir(parents=True, exist_ok=True)
-            return self.folder
-        if resumed:
-            return resumed.parent
+        if (folder := self.folder or (resumed.parent if resumed else None)) is None:
+            return None
+        folder.mkdir(parents=True, exist_ok=True)
+        if not self._try_lock(folder):
+            raise ConfigError(
+                f"Another fit is running in {folder}. Wait for it to end, or choose another folder."
+            )
+        last = folder / LAST
+        is_requeued = path is not None and path.name.startswith("hpc_ckpt_")
+        continues = self._saved_at >= 0 or is_requeued
+        if last.exists() and not (continues or (resumed and resumed.resolve() == last.resolve())):
+            raise ConfigError(
+                f"{folder} already holds a run. Resume it with --ckpt_path {last}, or choose "
+                "another folder."
+            )
+        return folder
+
+    def _claim_new_folder(self, pl_module: Any) -> Path:
         name = self.name or f"{pl_module.source.name}-{type(pl_module).__name__}"
         stem = f"{file_name(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
         for attempt in count(1):
             folder = self.root / (stem if attempt == 1 else f"{stem}-{attempt}")
-            if folder.is_dir():  # making it would not say so in a bucket
+            if folder.is_dir():  # in a bucket, mkdir does not fail on an existing folder
                 continue
             try:
                 folder.mkdir(parents=True)
@@ -184,12 +202,45 @@ class RunFolder(Checkpoint):
                 if not folder.is_dir():
                     raise
             else:
-                break
+                if self._try_lock(folder):
+                    break
         return folder
+
+    def _try_lock(self, folder: Path) -> bool:
+        self._unlock()
+        path = folder / LOCK
+        if is_remote(folder):  # a bucket has no locks, so only this machine's fits are kept out
+            name = hashlib.sha256(str(folder).rstrip("/").encode()).hexdigest()[:32]
+            path = Path(tempfile.gettempdir(), f"lit-drl-{name}.lock")
+        self._lock = FolderLock(path)
+        is_ours = self._lock.acquire()
+        if not self._lock.is_supported:
+            rank_zero_warn(
+                f"{folder} cannot be locked, so a second fit in it would not be refused."
+            )
+        return is_ours
+
+    def _unlock(self) -> None:
+        if self._lock is not None:
+            self._lock.release()
+
+
+@contextmanager
+def _as_config_error() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ConfigError(f"Cannot write the run's folder: {error}. Set run.root.") from None
+
+
+def remove_unused_lock(folder: Path) -> None:
+    """A killed fit leaves an empty file behind. It locks nothing."""
+    if (folder / LOCK).exists() and (lock := FolderLock(folder / LOCK)).acquire():
+        lock.release()
 
 
 def file_name(name: str) -> str:
-    """Whatever the name, one harmless path component."""
+    """Any name as one safe path component."""
     return re.sub(r"[\W_]+", "-", name).strip("-")[:48] or "run"
 
 

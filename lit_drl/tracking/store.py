@@ -123,6 +123,24 @@ def experiment_id(client: Any, name: str) -> str:
     return str(experiment.experiment_id)
 
 
+def find_run(client: Any, run_id: str) -> Any:
+    """None if the store has no such run."""
+    from mlflow.exceptions import MlflowException
+
+    try:
+        return client.get_run(run_id)
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            raise
+        return None
+
+
+def is_deleted(client: Any, run_id: str) -> bool:
+    """In the UI, or for good by `mlflow gc`."""
+    run = find_run(client, run_id)
+    return run is None or run.info.lifecycle_stage == "deleted"
+
+
 @cache
 def version_tags() -> dict[str, str]:
     versions = {name: version(name) for name in _LIBRARIES}

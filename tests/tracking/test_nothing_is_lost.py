@@ -19,7 +19,7 @@ from lit_drl.cli.main import main
 from lit_drl.errors import ConfigError
 from lit_drl.tracking import MLflowLogger, RunFolder
 from lit_drl.tracking.delivery import allowed
-from lit_drl.tracking.outbox import JOURNAL, UNSENT
+from lit_drl.tracking.journal import JOURNAL, UNSENT
 from tests.helpers import ROOT, exit_code, fit, free_port, in_a_process, small, wait_until
 from tests.mlflow_server import PASSWORD, USER, Server
 
@@ -52,7 +52,7 @@ def test_a_server_with_passwords_that_stops_and_restarts_gets_everything(
                     Path(scratch, "note.txt").write_text("from the outage")
                     logger.log_file(Path(scratch, "note.txt"))
             if trainer.current_epoch == 2:
-                wait_until(lambda: logger._is_away)
+                wait_until(lambda: logger._is_offline)
                 server.start()
 
     monkeypatch.setattr("lit_drl.tracking.logger.SEND_INTERVAL", 0.05)
