@@ -18,7 +18,7 @@ from lit_drl.spaces.observations import ObservationLayout, Part
 
 
 def to_network(layout: ObservationLayout, observations: Any, device: torch.device) -> Any:
-    """One tensor, or for a Dict or a Tuple a list of its parts."""
+    """A batch as the network takes it: one tensor, or a list of a Dict's or Tuple's parts."""
     pieces = [_batch_of(part, observations, device) for part in layout.parts]
     return pieces if layout.is_composite else pieces[0]
 

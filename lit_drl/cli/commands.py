@@ -20,7 +20,7 @@ class Parser(argparse.ArgumentParser):
         super().__init__(f"lit-drl {command}", description=description, allow_abbrev=False)
 
     def read(self, flags: list[str]) -> argparse.Namespace:
-        """A switch may be followed by true, false, 1 or 0, as those of `fit` are."""
+        """A boolean flag may be followed by true, false, 1 or 0, as in `fit`."""
         words = [
             part
             for flag in flags
@@ -28,10 +28,10 @@ class Parser(argparse.ArgumentParser):
         ]
         kept: list[str] = []
         for before, word in pairwise(["", *words]):
-            is_switch = getattr(self._option_string_actions.get(before), "nargs", None) == 0
-            if is_switch and word.lower() in ("false", "0"):
+            is_boolean = getattr(self._option_string_actions.get(before), "nargs", None) == 0
+            if is_boolean and word.lower() in ("false", "0"):
                 kept.pop()
-            elif not (is_switch and word.lower() in ("true", "1")):
+            elif not (is_boolean and word.lower() in ("true", "1")):
                 kept.append(word)
         return self.parse_args(kept)
 
@@ -42,7 +42,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def count(text: str) -> int:
-    """Such as 50k or 1e4."""
+    """Parse a whole number, such as 50k or 1e4."""
     value = parse_count(parse_yaml(text, repr(text)))
     if type(value) is not int:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
@@ -71,8 +71,10 @@ def compare(flags: list[str]) -> None:
     parser = Parser("compare", "Run a study's variants on each seed, and write a report.")
     parser.add_argument("study", help="a bundled study's name, or a file")
     parser.add_argument("--only", nargs="+", metavar="VARIANT", help="run just these for now")
-    parser.add_argument("--report_only", action="store_true", help="from the tracking store alone")
-    _add_places(parser)
+    parser.add_argument(
+        "--report_only", action="store_true", help="write the report, and run nothing"
+    )
+    _add_run_locations(parser)
     options = parser.read(flags)
     from lit_drl.studies.runner import compare as run_study
 
@@ -86,11 +88,11 @@ def compare(flags: list[str]) -> None:
 def tune(flags: list[str]) -> None:
     parser = Parser("tune", "Search for better settings, and test the best on fresh seeds.")
     parser.add_argument("search", nargs="?", help="a search file")
-    parser.add_argument("-c", "--config", help="a recipe, to search the usual settings of")
-    parser.add_argument("--trials", type=count, help="in all (default: the file's, or 30)")
+    parser.add_argument("-c", "--config", help="a recipe, whose usual hyperparameters are searched")
+    parser.add_argument("--trials", type=count, help="in total (default: the file's, or 30)")
     parser.add_argument("--time", help="start no trial after this long, such as 90s, 30m or 2h")
     parser.add_argument("--storage", help="Optuna's (default: search.db beside the report)")
-    _add_places(parser)
+    _add_run_locations(parser)
     options = parser.read(flags)
     from lit_drl.tuning.runner import tune as run_search
 
@@ -101,7 +103,7 @@ def tune(flags: list[str]) -> None:
     print(f"MLflow UI:  {tuning.link}")
 
 
-def _add_places(parser: Parser) -> None:
+def _add_run_locations(parser: Parser) -> None:
     parser.add_argument("--out", help="for the runs and the report (default: runs/NAME)")
     parser.add_argument("--tracking_uri", help="default: MLFLOW_TRACKING_URI, or mlflow.db here")
     parser.add_argument(
@@ -115,7 +117,7 @@ def _add_places(parser: Parser) -> None:
 
 
 def sync(flags: list[str]) -> None:
-    parser = Parser("sync", "Send to MLflow what runs that have ended could not.")
+    parser = Parser("sync", "Send to MLflow the records that earlier runs left unsent.")
     parser.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: this one")
     parser.add_argument("--tracking_uri", help="default: where each run was tracked")
     options = parser.read(flags)
@@ -125,20 +127,20 @@ def sync(flags: list[str]) -> None:
     for line in send_all(options.folder, options.tracking_uri):
         print(line)
     if line is None:
-        print(f"Nothing under {options.folder.resolve()} waits to be sent.")
+        print(f"Nothing under {options.folder.resolve()} is waiting to be sent.")
 
 
 def play(flags: list[str]) -> None:
     parser = Parser("play", "Play one greedy episode, in a window or into a file.")
     _add_checkpoint(parser)
     parser.add_argument("--video", type=Path, help="an .mp4 or a .gif; needs no display")
-    parser.add_argument("--thoughts", action="store_true", help="draw what the agent thinks")
-    parser.add_argument("--value_plot", type=Path, help="plot predicted value and real return")
+    parser.add_argument("--thoughts", action="store_true", help="draw Q-values or the policy too")
+    parser.add_argument("--value_plot", type=Path, help="plot predicted value and actual return")
     parser.add_argument("--seed", type=count, default=0)
     parser.add_argument("--max_steps", type=count)
     options = parser.read(flags)
     if options.video:
-        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # or envs that draw look for a display
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # or rendering would need a display
     from lit_drl.playback.play import play as play_episode
 
     names = ("video", "thoughts", "value_plot", "seed", "max_steps")

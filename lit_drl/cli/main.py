@@ -1,4 +1,4 @@
-"""Picks the subcommand. Each imports what it needs, so that the light ones answer at once."""
+"""Picks the subcommand. Each imports only what it needs, so that simple ones start at once."""
 
 import gc
 import os
@@ -29,7 +29,7 @@ COMMANDS: dict[str, tuple[Callable[[list[str]], None], str]] = {
     "fit": (partial(run_trainer, "fit"), "Train, or resume from --ckpt_path"),
     "validate": (partial(run_trainer, "validate"), "Play a checkpoint's validation episodes"),
     "test": (partial(run_trainer, "test"), "Play test episodes with a checkpoint"),
-    "check": (commands.check, "Try an env, and say what is wrong with it"),
+    "check": (commands.check, "Step an env at random, and report its faults"),
     "play": (commands.play, "Watch or record an episode"),
     "export": (commands.export, "Write a checkpoint's policy as ONNX or as an MLflow model"),
     "compare": (commands.compare, "Run a study, and write its report"),

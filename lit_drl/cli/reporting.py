@@ -17,7 +17,7 @@ _LIBRARY_FOLDERS = (
 
 
 def report(error: Exception) -> int:
-    """Print an error, and give the exit code. One that we did not foresee is raised again."""
+    """Print an error, and return the exit code. An unexpected error is raised again."""
     message = str(error)
     kind = type(error).__name__
     if kind == "ProcessRaisedException":  # a spawned rank's traceback, as text

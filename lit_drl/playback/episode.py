@@ -1,4 +1,4 @@
-"""One greedy episode, with its pictures."""
+"""One greedy episode, with its frames."""
 
 import copy
 from collections.abc import Iterator
@@ -23,14 +23,14 @@ from lit_drl.extras import missing_extra
 
 
 @dataclass(frozen=True)
-class Moment:
-    picture: np.ndarray
+class Step:
+    frame: np.ndarray
     observation: Any
     action: Any
     score: float
-    reward: float  # as the agent learnt from it
+    reward: float  # as in training, so clipped for Atari
     action_mask: Any = None
-    memory: Tensor | None = None  # that the action was chosen with
+    memory: Tensor | None = None  # the recurrent state before this step
 
 
 class AtariWithScreen(gym.Env):
@@ -45,20 +45,20 @@ class AtariWithScreen(gym.Env):
         self.action_names = [action.name for action in self.game.ale.get_action_set()]
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        self._picture = self.screen.reset(seed=seed)[0][0, 0]
+        self._frame = self.screen.reset(seed=seed)[0][0, 0]
         return self.game.reset(seed=seed)[0][0], {}
 
     def step(self, action: int) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        self._picture = self.screen.step(np.array([action]))[0][0, 0]
+        self._frame = self.screen.step(np.array([action]))[0][0, 0]
         observation, score, terminated, truncated, _ = self.game.step(np.array([action]))
         return observation[0], score[0], terminated[0], truncated[0], {}
 
     def render(self) -> Any:
-        return self._picture.repeat(2, 0).repeat(2, 1)
+        return self._frame.repeat(2, 0).repeat(2, 1)
 
 
-class Screening:
-    """An env that draws, and the model that plays in it."""
+class RenderedEnv:
+    """An env that renders, and the model that plays in it."""
 
     def __init__(self, model: Algorithm) -> None:
         source = model.source
@@ -79,7 +79,7 @@ class Screening:
         self.fps = self.env.metadata.get("render_fps", 30)
         self.action_names: list[str] | None = getattr(self.env, "action_names", None)
 
-    def moments(self, seed: int, max_steps: int | None) -> Iterator[Moment]:
+    def steps(self, seed: int, max_steps: int | None) -> Iterator[Step]:
         checked_env = self._checked_env
         limit = self.atari.max_episode_steps if self.atari else checked_env.time_limit()
         with closing(checked_env.open_env):
@@ -87,26 +87,26 @@ class Screening:
             for _ in range(
                 max_steps or self.model.eval_max_steps or limit or STEPS_WITHOUT_A_TIME_LIMIT
             ):
-                picture, seen = self._picture(), copy.deepcopy(observation)
+                frame, seen = self._render(), copy.deepcopy(observation)
                 mask, memory = checked_env.action_mask, None
                 if self.model.memory_width:
                     memory = self.model.encode_memory(player.memory, reward, 1)
                 action = player.act(seen, mask, reward=reward)
                 observation, score, terminated, truncated = checked_env.step(action)
                 reward = np.clip(score, -1, 1) if self.atari and self.atari.clip_rewards else score
-                yield Moment(picture, seen, action, float(score), float(reward), mask, memory)
+                yield Step(frame, seen, action, float(score), float(reward), mask, memory)
                 if terminated or truncated:
                     return
 
-    def _picture(self) -> np.ndarray:
+    def _render(self) -> np.ndarray:
         try:
-            picture = self.env.render()
+            frame = self.env.render()
         except gym.error.DependencyNotInstalled:
             raise missing_extra("Drawing this env", "video") from None
         except NotImplementedError:
-            picture = None
-        if np.ndim(picture) != 3:
+            frame = None
+        if np.ndim(frame) != 3:
             raise ConfigError(
                 f"{self.model.source.name} draws nothing with render_mode='rgb_array'."
             )
-        return np.array(picture, dtype=np.uint8)
+        return np.array(frame, dtype=np.uint8)

@@ -11,8 +11,8 @@ from lit_drl.algorithms.policy_gradient import PolicyGradient
 from lit_drl.errors import ConfigError
 from lit_drl.functional.returns import gae
 from lit_drl.playback import screens
-from lit_drl.playback.episode import Screening
-from lit_drl.playback.thoughts import ThoughtPanel, predicted_value
+from lit_drl.playback.episode import RenderedEnv
+from lit_drl.playback.thoughts import PolicyPanel, predicted_value
 
 WRITERS = {".mp4": screens.write_mp4, ".gif": screens.write_gif}
 
@@ -26,7 +26,7 @@ def play(
     seed: int = 0,
     max_steps: int | None = None,
 ) -> tuple[float, int]:
-    """Play one greedy episode, and give its score and length. With no `video`, in a window."""
+    """Play one greedy episode, into `video` or else a window. Return its score and length."""
     checks.count("seed", seed, 0)
     checks.count("max_steps", checks.default(max_steps, 1))
     for name, path, suffixes in (
@@ -38,24 +38,24 @@ def play(
             path.parent.mkdir(parents=True, exist_ok=True)
     if value_plot and isinstance(model, PolicyGradient) and model.network.value_head is None:
         raise ConfigError(f"This {type(model).__name__} has no critic, so no value to plot.")
-    screening = Screening(model)
-    panel = ThoughtPanel(model, screening.action_names)
+    env = RenderedEnv(model)
+    panel = PolicyPanel(model, env.action_names)
     scores: list[float] = []
     rewards: list[float] = []
     values: list[Any] = []
 
-    def pictures() -> screens.Pictures:
-        for moment in screening.moments(seed, max_steps):
-            scores.append(moment.score)
+    def frames() -> screens.Frames:
+        for step in env.steps(seed, max_steps):
+            scores.append(step.score)
             if value_plot:
-                rewards.append(moment.reward)
-                values.append(predicted_value(model, moment))
-            yield panel.beside(moment) if thoughts else moment.picture
+                rewards.append(step.reward)
+                values.append(predicted_value(model, step))
+            yield panel.beside(step) if thoughts else step.frame
 
     if video is None:
-        screens.show_window(pictures(), model.source.name, screening.fps)
+        screens.show_window(frames(), model.source.name, env.fps)
     else:
-        WRITERS[video.suffix.lower()](pictures(), video, screening.fps)
+        WRITERS[video.suffix.lower()](frames(), video, env.fps)
     if value_plot:
         value_figure(values, rewards, model.gamma).savefig(value_plot)
     return sum(scores), len(scores)

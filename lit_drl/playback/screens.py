@@ -1,4 +1,4 @@
-"""Where pictures go: an MP4, a GIF or a window. Each takes them one by one."""
+"""Where frames go: an MP4, a GIF or a window. Each reads them one at a time."""
 
 import os
 from collections.abc import Iterator
@@ -10,17 +10,17 @@ from PIL import Image
 from lit_drl.errors import ConfigError
 from lit_drl.extras import import_extra
 
-Pictures = Iterator[np.ndarray]
-SHORTEST_GIF_DELAY = 20  # milliseconds; browsers slow anything shorter down
+Frames = Iterator[np.ndarray]
+MIN_GIF_DELAY = 20  # milliseconds; browsers slow anything shorter down
 
 
-def write_mp4(pictures: Pictures, path: Path, fps: float) -> None:
+def write_mp4(frames: Frames, path: Path, fps: float) -> None:
     ffmpeg = import_extra("imageio_ffmpeg", "Writing an MP4", "video")
     writer = None
     try:
-        for picture in pictures:
+        for frame in frames:
             # The codec needs even sides.
-            even = np.pad(picture, [(0, side % 2) for side in picture.shape[:2]] + [(0, 0)], "edge")
+            even = np.pad(frame, [(0, side % 2) for side in frame.shape[:2]] + [(0, 0)], "edge")
             if writer is None:
                 writer = ffmpeg.write_frames(path, even.shape[1::-1], fps=fps, macro_block_size=2)
                 writer.send(None)
@@ -30,15 +30,13 @@ def write_mp4(pictures: Pictures, path: Path, fps: float) -> None:
             writer.close()
 
 
-def write_gif(pictures: Pictures, path: Path, fps: float) -> None:
-    images = (
-        Image.fromarray(picture).quantize(64, Image.Quantize.FASTOCTREE) for picture in pictures
-    )
-    delay = max(SHORTEST_GIF_DELAY, round(1000 / fps))
+def write_gif(frames: Frames, path: Path, fps: float) -> None:
+    images = (Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in frames)
+    delay = max(MIN_GIF_DELAY, round(1000 / fps))
     next(images).save(path, save_all=True, append_images=images, duration=delay, loop=0)
 
 
-def show_window(pictures: Pictures, title: str, fps: float) -> None:
+def show_window(frames: Frames, title: str, fps: float) -> None:
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     pygame = import_extra("pygame", "Opening a window", "video")
     try:
@@ -51,9 +49,9 @@ def show_window(pictures: Pictures, title: str, fps: float) -> None:
     pygame.display.set_caption(title)
     clock, screen = pygame.time.Clock(), None
     try:
-        for picture in pictures:
-            screen = screen or pygame.display.set_mode(picture.shape[1::-1])
-            pygame.surfarray.blit_array(screen, picture.swapaxes(0, 1))
+        for frame in frames:
+            screen = screen or pygame.display.set_mode(frame.shape[1::-1])
+            pygame.surfarray.blit_array(screen, frame.swapaxes(0, 1))
             pygame.display.flip()
             if any(event.type == pygame.QUIT for event in pygame.event.get()):
                 return

@@ -1,29 +1,29 @@
-"""What an agent thinks, drawn beside the game."""
+"""An agent's Q-values, return distributions or policy, drawn beside the game."""
 
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from lit_drl.playback.episode import Moment
+from lit_drl.playback.episode import Step
 
-WIDTH, MARGIN, LABEL_WIDTH, SMALLEST_HEIGHT = 340, 12, 84, 240
-CHOSEN, OTHER, INK = "#f58518", "#4c78a8", "#222222"
-HISTOGRAM_BINS, TALLEST_ROW = 40, 80
+WIDTH, MARGIN, LABEL_WIDTH, MIN_HEIGHT = 340, 12, 84, 240
+CHOSEN, OTHER, TEXT = "#f58518", "#4c78a8", "#222222"
+HISTOGRAM_BINS, MAX_ROW_HEIGHT = 40, 80
 
 
-def predicted_value(model: Any, moment: Moment) -> float | None:
+def predicted_value(model: Any, step: Step) -> float | None:
     if hasattr(model, "q_values"):
-        return float(model.q_values(moment.observation)[_chosen(model, moment)])
+        return float(model.q_values(step.observation)[_chosen(model, step)])
     if hasattr(model, "q_value"):
-        return float(model.q_value(moment.observation, moment.action))
-    if moment.memory is None:
-        return None if model.network.value_head is None else float(model.value(moment.observation))
+        return float(model.q_value(step.observation, step.action))
+    if step.memory is None:
+        return None if model.network.value_head is None else float(model.value(step.observation))
     with model.evaluating():
-        return float(model.in_reward_units(model.policy_and_value(_as_batch(model, moment))[1][0]))
+        return float(model.in_reward_units(model.policy_and_value(_as_batch(model, step))[1][0]))
 
 
-class ThoughtPanel:
+class PolicyPanel:
     """A row for each action: its Q-value, its return distribution, or its probability."""
 
     def __init__(self, model: Any, action_names: list[str] | None) -> None:
@@ -31,38 +31,40 @@ class ThoughtPanel:
         self.font = ImageFont.load_default(13)
         self.low, self.high = np.inf, -np.inf  # the axis only widens, so that bars do not jitter
 
-    def beside(self, moment: Moment) -> np.ndarray:
-        height, width = moment.picture.shape[:2]
-        canvas = Image.new("RGB", (width + WIDTH, max(height, SMALLEST_HEIGHT)), "white")
-        canvas.paste(Image.fromarray(moment.picture))
+    def beside(self, step: Step) -> np.ndarray:
+        height, width = step.frame.shape[:2]
+        canvas = Image.new("RGB", (width + WIDTH, max(height, MIN_HEIGHT)), "white")
+        canvas.paste(Image.fromarray(step.frame))
         draw, left = ImageDraw.Draw(canvas), width + MARGIN
-        title, rows = self._contents(moment)
-        value = predicted_value(self.model, moment)
+        title, rows = self._contents(step)
+        value = predicted_value(self.model, step)
         heading = title if value is None else f"{title}. Value: {value:.2f}"
-        draw.text((left, MARGIN), heading, INK, self.font)
+        draw.text((left, MARGIN), heading, TEXT, self.font)
         start, end = left + LABEL_WIDTH, canvas.width - MARGIN
-        pitch = min(TALLEST_ROW, (canvas.height - 5 * MARGIN) / len(rows))
-        bottom = 3 * MARGIN + pitch * len(rows)
+        row_height = min(MAX_ROW_HEIGHT, (canvas.height - 5 * MARGIN) / len(rows))
+        bottom = 3 * MARGIN + row_height * len(rows)
         for index, (label, is_chosen, content) in enumerate(rows):
-            top, colour = 3 * MARGIN + index * pitch, CHOSEN if is_chosen else OTHER
-            draw.text((left, top + pitch / 2), label, INK, self.font, anchor="lm")
+            top, colour = 3 * MARGIN + index * row_height, CHOSEN if is_chosen else OTHER
+            draw.text((left, top + row_height / 2), label, TEXT, self.font, anchor="lm")
             if isinstance(content, float):
-                reach = start + (end - start) * self._fraction(content)
-                draw.rectangle((start, top + 0.25 * pitch, reach, top + 0.75 * pitch), colour)
+                bar_end = start + (end - start) * self._fraction(content)
+                draw.rectangle(
+                    (start, top + 0.25 * row_height, bar_end, top + 0.75 * row_height), colour
+                )
                 continue
-            step, base = (end - start) / len(content), top + 0.9 * pitch
+            bin_width, base = (end - start) / len(content), top + 0.9 * row_height
             for column, mass in enumerate(content / content.max()):
-                x = start + column * step
-                draw.rectangle((x, base - 0.8 * pitch * mass, x + step, base), colour)
-        draw.text((start, bottom + 4), f"{self.low:.3g}", INK, self.font)
-        draw.text((end, bottom + 4), f"{self.high:.3g}", INK, self.font, anchor="ra")
+                x = start + column * bin_width
+                draw.rectangle((x, base - 0.8 * row_height * mass, x + bin_width, base), colour)
+        draw.text((start, bottom + 4), f"{self.low:.3g}", TEXT, self.font)
+        draw.text((end, bottom + 4), f"{self.high:.3g}", TEXT, self.font, anchor="ra")
         return np.asarray(canvas)
 
-    def _contents(self, moment: Moment) -> tuple[str, list[tuple[str, bool, Any]]]:
+    def _contents(self, step: Step) -> tuple[str, list[tuple[str, bool, Any]]]:
         model, layout = self.model, self.model.spaces.action
         if hasattr(model, "return_distribution"):
             values, masses = (
-                x.numpy(force=True) for x in model.return_distribution(moment.observation)
+                x.numpy(force=True) for x in model.return_distribution(step.observation)
             )
             self._widen(values)
             bins = values.shape[1] if hasattr(model, "support") else HISTOGRAM_BINS
@@ -71,28 +73,28 @@ class ThoughtPanel:
                 np.histogram(v, bins, span, weights=m)[0]
                 for v, m in zip(values, masses, strict=True)
             ]
-            return "Return distributions", self._by_action(moment, contents)
+            return "Return distributions", self._by_action(step, contents)
         if hasattr(model, "q_values"):
-            q_values = model.q_values(moment.observation).tolist()
+            q_values = model.q_values(step.observation).tolist()
             self._widen(np.array(q_values))
-            return "Q-values", self._by_action(moment, q_values)
+            return "Q-values", self._by_action(step, q_values)
         if layout.kind == "continuous":
             self.low, self.high = -1.0, 1.0
-            scaled = layout.encode(moment.action)[0].tolist()
+            scaled = layout.encode(step.action)[0].tolist()
             return "Scaled action", [(f"Axis {i}", True, value) for i, value in enumerate(scaled)]
         with model.evaluating():
-            policy = model.policy_of(_as_batch(model, moment))
+            policy = model.policy_of(_as_batch(model, step))
         self.low, self.high = 0.0, 1.0
         if layout.kind == "discrete":
-            return "Policy", self._by_action(moment, policy.log_probs[0].exp().tolist())
+            return "Policy", self._by_action(step, policy.log_probs[0].exp().tolist())
         return "Policy", [
             (f"Axis {axis}: {index}", index == int(choice.mode()), probability)
             for axis, choice in enumerate(policy.choices)
             for index, probability in enumerate(choice.log_probs[0].exp().tolist())
         ]
 
-    def _by_action(self, moment: Moment, contents: list[Any]) -> list[tuple[str, bool, Any]]:
-        first, chosen = int(self.model.spaces.action.low[0]), _chosen(self.model, moment)
+    def _by_action(self, step: Step, contents: list[Any]) -> list[tuple[str, bool, Any]]:
+        first, chosen = int(self.model.spaces.action.low[0]), _chosen(self.model, step)
         names = self.action_names or [f"Action {first + i}" for i in range(len(contents))]
         return [(names[i], i == chosen, content) for i, content in enumerate(contents)]
 
@@ -104,10 +106,10 @@ class ThoughtPanel:
         return min(1.0, max(0.0, (value - self.low) / (self.high - self.low)))
 
 
-def _as_batch(model: Any, moment: Moment) -> dict[str, Any]:
-    observation, mask, _ = model.encode_step(moment.observation, moment.action_mask)
-    return {"observation": observation, "action_mask": mask, "memory": moment.memory}
+def _as_batch(model: Any, step: Step) -> dict[str, Any]:
+    observation, mask, _ = model.encode_step(step.observation, step.action_mask)
+    return {"observation": observation, "action_mask": mask, "memory": step.memory}
 
 
-def _chosen(model: Any, moment: Moment) -> int:
-    return int(moment.action - model.spaces.action.low[0])
+def _chosen(model: Any, step: Step) -> int:
+    return int(step.action - model.spaces.action.low[0])

@@ -40,12 +40,12 @@ class Invocation:
         checkpoint = read_checkpoint(path)
         record = checkpoint[KEY].get("run") or {}
         stored = record.get("config") or {"model": _model_of(checkpoint)}
-        if subcommand != "fit":  # the devices that trained it may not be at hand
+        if subcommand != "fit":  # the devices that trained it may not be available
             stored = {section: stored[section] for section in ("model", "run") if section in stored}
         config, left = _apply(merged(stored, config), pairs)
         arguments = config["model"]["init_args"]
-        if lost := [name for name, value in arguments.items() if not is_stored(value)]:
-            raise ConfigError(f"{path} holds no code, so give --model.{lost[0]} again.")
+        if missing := [name for name, value in arguments.items() if not is_stored(value)]:
+            raise ConfigError(f"{path} holds no code, so give --model.{missing[0]} again.")
         config["ckpt_path"], folder = str(path), Path() if is_remote(path) else path.parent
         return cls(config, left, record.get("run_id"), record.get("tracking_uri"), folder)
 
@@ -55,7 +55,7 @@ class Invocation:
         uri, origin = store.for_a_run(given_uri, self.stored_uri, "the checkpoint")
         logger = MLflowLogger(experiment, name, uri, tags, self.run_id)
         logger.origin, logger.folder = "run.tracking_uri" if given_uri else origin, self.folder
-        # Another store that does not answer is more likely a slip than an outage.
+        # Another store that does not answer is more likely a typo than an outage.
         logger.may_start_offline = self.stored_uri in (None, store.without_password(uri))
         return logger
 
@@ -102,11 +102,11 @@ def _apply(config: Config, pairs: list[tuple[str, str | None]]) -> tuple[Config,
         elif key == "trainer.precision" or (is_model and not key.endswith(("+", ".help"))):
             config = with_override(config, key, parse_yaml(text, flag))
         else:
-            left.append(f"{flag}={_as_lightning_spells(key, text)}")
+            left.append(f"{flag}={_in_lightning_syntax(key, text)}")
     return config, left
 
 
-def _as_lightning_spells(key: str, text: str) -> str:
+def _in_lightning_syntax(key: str, text: str) -> str:
     if key not in setting_types() or not re.fullmatch(r"[\w.,+]+", text):
         return text
     typed = parse_yaml(text, f"--{key}")

@@ -28,7 +28,7 @@ from lit_drl.tracking.run_folder import spawns_workers
 from lit_drl.tracking.signals import StopRequest
 
 _LIGHTNING_LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-# One device unless asked: each further one changes the updates that a recipe's budget buys.
+# One device unless asked: more ranks change the number of updates in a recipe's budget.
 _TRAINER_DEFAULTS = {"devices": 1, "enable_model_summary": False, "num_sanity_val_steps": 0}
 
 
@@ -36,7 +36,7 @@ class CLI(LightningCLI):
     """Parses and builds on construction. `run` then does the work."""
 
     def __init__(self, subcommand: str, invocation: Invocation, quiet: bool = False) -> None:
-        self.chosen, self.invocation, self.quiet = subcommand, invocation, quiet
+        self.command, self.invocation, self.quiet = subcommand, invocation, quiet
         config = prepared(invocation.config)
         wants_help = any(flag.split("=")[0].endswith(("-h", "help")) for flag in invocation.flags)
         if page := help_page(subcommand, invocation.flags, config):
@@ -65,7 +65,7 @@ class CLI(LightningCLI):
 
     def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
         # Each subcommand's parser takes a while to build.
-        return {self.chosen: LightningCLI.subcommands()[self.chosen]}
+        return {self.command: LightningCLI.subcommands()[self.command]}
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(L.Trainer, "trainer")
@@ -74,7 +74,7 @@ class CLI(LightningCLI):
         parser.add_class_arguments(Run, "run", instantiate=False)
 
     def _parse_ckpt_path(self) -> None:
-        """The checkpoint's arguments are in already, where flags beat them and not the reverse."""
+        """Does nothing: `Invocation` has merged the checkpoint's arguments, and flags win."""
 
     def before_instantiate_classes(self) -> None:
         # A user's encoder draws its weights from torch's own generator.
@@ -89,7 +89,7 @@ class CLI(LightningCLI):
         name = run.name or f"{self.model.source.name} {type(self.model).__name__}"
         if settings["logger"] in (None, True):
             logger = self.invocation.logger(run.experiment, name, run.tracking_uri, run.tags)
-            logger.only_appends = self.chosen != "fit"
+            logger.only_appends = self.command != "fit"
             settings["logger"] = logger
         if self.quiet:
             settings["enable_progress_bar"] = False
@@ -97,35 +97,37 @@ class CLI(LightningCLI):
         if settings["enable_progress_bar"] is not False and not has_bar:
             callbacks.append(TimestepProgressBar())
         saves = settings["enable_checkpointing"] is not False and not settings["fast_dev_run"]
-        if self.chosen == "fit" and saves:
-            callbacks.append(RunFolder(run.folder, root=run.root, name=name, config=self._dumped()))
-        if self.chosen == "fit" and run.log_model:
+        if self.command == "fit" and saves:
+            callbacks.append(
+                RunFolder(run.folder, root=run.root, name=name, config=self._full_config())
+            )
+        if self.command == "fit" and run.log_model:
             callbacks.append(LogPolicy(best=run.log_model == "best"))
         if not self.quiet:
             callbacks.append(Summary())
         return L.Trainer(**settings | {"callbacks": callbacks} | kwargs)
 
     def _run_subcommand(self, subcommand: str) -> None:
-        """Left to `run`, so that a config can be checked without being run."""
+        """Does nothing until `run`, so that a config can be checked without being run."""
 
     def run(self) -> None:
         if not spawns_workers(self.trainer):
-            super()._run_subcommand(self.chosen)
+            super()._run_subcommand(self.command)
             return
         # Ctrl-C reaches the whole process group, but SIGTERM may reach this process alone.
         launcher: Any = self.trainer.strategy.launcher
         stop = StopRequest(lambda _: launcher.kill(signal.SIGTERM))
         stop.listen()
         try:
-            super()._run_subcommand(self.chosen)
+            super()._run_subcommand(self.command)
         finally:
             stop.stop_listening()
         if stop.signal:
             raise SystemExit(128 + stop.signal)
 
-    def _dumped(self) -> Config:
-        """Every argument, defaults too, less what belongs to this one start."""
-        text = self._parser(self.chosen).dump(self.config[self.chosen], skip_none=False)
+    def _full_config(self) -> Config:
+        """Every argument, with defaults, except those that belong to this launch alone."""
+        text = self._parser(self.command).dump(self.config[self.command], skip_none=False)
         config = yaml.safe_load(text)
         for key in ("ckpt_path", "weights_only"):
             config.pop(key, None)
@@ -134,7 +136,7 @@ class CLI(LightningCLI):
 
 
 def quieten_lightning() -> None:
-    """Its notes on accelerators and its tips would bury the one line of an error."""
+    """Hide Lightning's notes and tips, which would bury a one-line error."""
     for logger in _LIGHTNING_LOGGERS:
         logger.setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*LeafSpec.*")
@@ -142,7 +144,7 @@ def quieten_lightning() -> None:
 
 @contextmanager
 def lightning_quietened() -> Iterator[None]:
-    """For a while, in a process that is not ours."""
+    """`quieten_lightning`, but undone afterwards, for use in the user's own process."""
     levels = [logger.level for logger in _LIGHTNING_LOGGERS]
     try:
         with warnings.catch_warnings():

@@ -13,7 +13,7 @@ from lit_drl import checks
 from lit_drl.training.trainer.threads import AT_IMPORT, is_small_mlp, pin
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_LARGEST_HEAP_BLOCK = 256 * 2**20  # a replay's columns are larger, and still take pages lazily
+_LARGEST_HEAP_BLOCK = 256 * 2**20  # replay buffers are larger, and are still allocated lazily
 
 
 def tune_process(model: Any, threads: int | None = None) -> None:
@@ -25,7 +25,7 @@ def tune_process(model: Any, threads: int | None = None) -> None:
     """
     pin(best_thread_count(model) if threads is None else checks.count("threads", threads))
     if platform.libc_ver()[0] == "glibc":
-        # Otherwise each large activation is mapped afresh, and faults in page by page.
+        # Otherwise each large activation gets a new mmap, and a page fault for each page.
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
         mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_HEAP_BLOCK)
@@ -38,7 +38,7 @@ def best_thread_count(model: Any, processes: int = 1) -> int:
 
 
 def fastest_precision(accelerator: Any = "auto") -> str:
-    """bf16-mixed where the hardware computes in it. Emulated, it is many times slower."""
+    """bf16-mixed where the hardware supports bfloat16. Emulating it is many times slower."""
     if accelerator != "cpu" and torch.cuda.is_available():
         is_native = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
@@ -54,7 +54,7 @@ def _cpu_has_bf16() -> bool:
 
 
 class TuneProcess(L.Callback):
-    """In each rank's own process, once Lightning's launcher has set its thread count."""
+    """Calls `tune_process` on each rank, after Lightning's launcher has set its thread count."""
 
     def __init__(self, threads: int | None) -> None:
         self.threads = None if threads is None else checks.count("run.threads", threads)

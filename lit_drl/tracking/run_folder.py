@@ -30,7 +30,7 @@ LOCK = ".fit.lock"
 
 
 class RunFolder(Checkpoint):
-    """Writes last.ckpt after each epoch, and best.ckpt, weights only, at each best val/return.
+    """Writes last.ckpt after each epoch, and a weights-only best.ckpt at each best val/return.
 
     On SIGTERM or Ctrl-C it lets the iteration finish, saves, and exits with 143 or 130. A fit
     that resumes from a last.ckpt continues in that folder, and in the same MLflow run. While a
@@ -81,7 +81,7 @@ class RunFolder(Checkpoint):
             logger.continue_run(checkpoint[KEY].get("run", {}).get("run_id"))
 
     def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
-        # Again, in place of Lightning's SIGTERM handler, which would stop without saving.
+        # Lightning has installed its own SIGTERM handler by now, which would stop without saving.
         self.stop.listen()
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *args: Any) -> None:

@@ -27,7 +27,7 @@ VARIABLE = "MLFLOW_TRACKING_URI"
 SERVER_TIMEOUT = 4
 _LIBRARIES = ("torch", "lightning", "torchrl", "tensordict", "gymnasium", "ale-py", "mlflow")
 
-# Each holds only if the user has not set it. MLflow's own retries would last for minutes.
+# Defaults, which the user's own values override. MLflow's own retries would last for minutes.
 _ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
@@ -57,7 +57,7 @@ def origin_of(given: str | None) -> str:
 def for_a_run(
     given: str | None, stored: str | None, kept_in: str, *, follow_variable: bool = True
 ) -> tuple[str, str]:
-    """A URI and its origin. A run stays in its store, unless told otherwise or that is deleted."""
+    """A run's URI and its origin: the stored one, unless another is given or its file is gone."""
     variable = os.environ.get(VARIABLE)
     # A stored URI lacks any password, which the variable may hold.
     by_variable = variable and (follow_variable or without_password(variable) == stored)
@@ -103,7 +103,7 @@ def open_store(uri: str, origin: str | None = None) -> Any:
 
 
 def experiment_id(client: Any, name: str) -> str:
-    """Of the experiment with this name, which is made if need be."""
+    """The id of the experiment with this name, which is created if it does not exist."""
     from mlflow.exceptions import MlflowException
 
     if client.get_experiment_by_name(name) is None:
@@ -112,7 +112,7 @@ def experiment_id(client: Any, name: str) -> str:
         try:
             client.create_experiment(name, tags=tags)
         except MlflowException:
-            if client.get_experiment_by_name(name) is None:  # else another run was quicker
+            if client.get_experiment_by_name(name) is None:  # or else another run created it
                 raise
     experiment = client.get_experiment_by_name(name)
     if experiment.lifecycle_stage == "deleted":
@@ -136,7 +136,7 @@ def find_run(client: Any, run_id: str) -> Any:
 
 
 def is_deleted(client: Any, run_id: str) -> bool:
-    """In the UI, or for good by `mlflow gc`."""
+    """Whether the run was deleted in the UI, or permanently by `mlflow gc`."""
     run = find_run(client, run_id)
     return run is None or run.info.lifecycle_stage == "deleted"
 
@@ -149,7 +149,7 @@ def version_tags() -> dict[str, str]:
 
 
 def ui_hint(uri: str, experiment_id: str | None = None, run_id: str | None = None) -> str:
-    """How to open a run, or else an experiment's runs. Unless told, the UI opens on traces."""
+    """How to open a run, or else an experiment's runs. By default the UI opens on traces."""
     page = ""
     if experiment_id is not None:
         run = "" if run_id is None else f"/{run_id}"
@@ -176,14 +176,15 @@ def is_disk_full(error: BaseException | None) -> bool:
 
 
 def unusable(uri: str, error: Exception, origin: str | None = None) -> StoreError:
+    """The error for a store that cannot be used, with advice that fits the cause."""
     reason, origin = first_line(error), origin or origin_of(None if uri == resolve_uri() else uri)
     if is_disk_full(error):
         reason, advice = "the disk is full", "Make room on it."
     elif re.search(r"\b401\b|UNAUTHENTICATED|not authenticated", str(error)):
-        reason = "it wants a user name and a password that it knows"
+        reason = "it needs a valid user name and password"
         advice = "Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD."
     else:
-        remedy = "Start it" if is_server(uri) else "Mend it"
+        remedy = "Start it" if is_server(uri) else "Repair it"
         advice = f"{remedy}, or " + (
             f"correct or unset {VARIABLE}." if origin == VARIABLE else "give another tracking_uri."
         )
@@ -204,8 +205,8 @@ def _require_server(uri: str, origin: str | None) -> None:
     try:
         urllib.request.urlopen(f"{uri.rstrip('/')}/health", timeout=SERVER_TIMEOUT).close()
     except urllib.error.HTTPError:
-        pass  # it answered; MLflow's client holds the credentials
+        pass  # it answered, and only MLflow's client holds the credentials
     except Exception as error:
         reason = getattr(error, "reason", error)
-        if not isinstance(reason, ssl.SSLError):  # and the certificates
+        if not isinstance(reason, ssl.SSLError):  # MLflow's client holds the certificates too
             raise unusable(uri, reason, origin) from None

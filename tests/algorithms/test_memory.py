@@ -19,7 +19,7 @@ from lit_drl.data import sequences
 from lit_drl.errors import CheckpointError, ConfigError
 from lit_drl.export import export_onnx
 from lit_drl.export.pyfunc import Policy
-from lit_drl.playback.episode import Screening
+from lit_drl.playback.episode import RenderedEnv
 from lit_drl.playback.play import play
 from lit_drl.playback.thoughts import predicted_value
 from lit_drl.wrappers import HideEntries
@@ -278,7 +278,7 @@ def test_evaluation_validation_and_play_carry_the_memory_as_a_player_does(kind):
 
 def test_play_shows_the_value_with_the_memory():
     model = scrambled(remembering())
-    moments = list(Screening(model).moments(seed=0, max_steps=5))
+    moments = list(RenderedEnv(model).steps(seed=0, max_steps=5))
     seen, actions = (
         torch.tensor(np.array([m.observation for m in moments])),
         [m.action for m in moments],
