@@ -85,7 +85,7 @@ def load_safely(source: Readable, map_location: Any = "cpu", weights_only: bool 
         raise CheckpointError(f"There is no file {path}.")
     try:
         with nullcontext(source) if path is None else path.open("rb") as file:
-            check_crc(file)
+            check_crc(cast(IO[bytes], file))
             return torch.load(file, map_location=map_location, weights_only=weights_only)
     except PermissionError:
         raise CheckpointError(f"You have no permission to read {path}.") from None
