@@ -4,6 +4,8 @@ import errno
 import os
 import shutil
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -16,6 +18,8 @@ from lit_drl.checkpoints.files import load_safely
 from lit_drl.cli.main import main
 from lit_drl.errors import CheckpointError, ConfigError
 from lit_drl.tracking import RunFolder
+from lit_drl.tracking.folder_lock import FolderLock
+from lit_drl.tracking.run_folder import LOCK
 from tests.helpers import ROOT, exit_code, fit, in_a_process, small, wait_until
 
 A2C = "fit -c cartpole/a2c --model.timesteps_per_epoch 64 --model.num_envs 2 --run.folder run"
@@ -137,3 +141,22 @@ def test_a_file_that_was_saved_without_checksums_loads():
     finally:
         torch.serialization.set_crc32_options(True)
     assert load_safely("plain.pt").tolist() == [1, 1, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+def test_ranks_share_the_lock_and_log_one_model(strategy, mlflow_client):
+    ranks = f"--trainer.strategy {strategy} --trainer.devices 2 --trainer.accelerator cpu"
+    flags = (
+        f"{A2C} {ranks} --model.total_timesteps 128 --model.eval_episodes 2 --run.log_model best"
+    )
+    command = [sys.executable, "-m", "lit_drl", *flags.split()]
+    Path("run").mkdir()
+    assert (lock := FolderLock(Path("run", LOCK))).acquire()
+    refused = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert refused.returncode != 0
+    assert "Another fit is running in run" in refused.stderr
+    lock.release()
+    subprocess.run(command, check=True, timeout=300)
+    assert sorted(os.listdir("run")) == ["best.ckpt", "config.yaml", "last.ckpt"]
+    assert len(list(Path("mlruns").rglob("policy.onnx"))) == 1
