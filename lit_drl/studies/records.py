@@ -57,6 +57,8 @@ class Records:
         return store.ui_hint(self.client.tracking_uri, self.experiment_id)
 
     def mark_failed(self, run_id: str, reason: str) -> None:
+        if store.is_deleted(self.client, run_id):
+            return
         self.client.set_tag(run_id, "error", reason[:2000])
         self.client.set_terminated(run_id, "FAILED")
 

@@ -90,6 +90,7 @@ class Trials:
             done,
             "trials",
         )
+        self._replace_deleted_parent()
 
     def _next(self, unfinished: list[int], count: int) -> Iterator[Trial]:
         distributions = self.search.space.distributions
@@ -151,10 +152,12 @@ class Trials:
         from mlflow.entities import Param
 
         def run_for(key: str, name: str, tags: dict[str, str], parent: str) -> str:
-            if key not in trial.user_attrs:
+            run_id = trial.user_attrs.get(key)
+            if run_id is None or store.is_deleted(self.records.client, run_id):
                 trial.set_user_attr(key, self.records.create(name, tags, parent))
             return str(trial.user_attrs[key])
 
+        self._replace_deleted_parent()
         name, tags = f"trial {trial.number}", {"trial": str(trial.number)}
         own = run_for("run", name, tags, self.parent)
         settings = self.search.space.settings(trial.params).items()
@@ -172,6 +175,7 @@ class Trials:
         told: TrialState | None = None,
     ) -> None:
         """MLflow is written first: until Optuna is told, a resume repeats this."""
+        self._runs_of(trial)  # replaces any run that was deleted in the UI meanwhile
         client, attributes = self.records.client, trial.user_attrs
         client.set_tag(attributes["run"], "state", state.name.lower())
         if score is not None:
@@ -187,6 +191,12 @@ class Trials:
     def _frozen(self, trial: Trial) -> FrozenTrial:
         key = self._storage.get_trial_id_from_study_id_trial_number(self._study_id, trial.number)
         return self._storage.get_trial(key)
+
+    def _replace_deleted_parent(self) -> None:
+        if store.is_deleted(self.records.client, self.parent):
+            tags = {"search.format_version": str(FORMAT_VERSION)}
+            self.parent = self.records.create("search", tags)
+            self.study.set_user_attr("run", self.parent)
 
     def _parent_run(self) -> str:
         from mlflow.exceptions import MlflowException
