@@ -1,6 +1,7 @@
 """A policy as a self-contained MLflow model: an ONNX graph, and one file of code to serve it."""
 
 import json
+import logging
 import math
 import os
 import tempfile
@@ -39,7 +40,7 @@ def export_mlflow(model: Any, folder: str | Path) -> None:
     description = describe(signature)
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, _without_uv_project():
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, _mlflow_settings():
         data, saved = Path(scratch, "policy"), Path(scratch, "model")
         export_onnx(model, data / loader.GRAPH)
         text = json.dumps({"format_version": loader.FORMAT_VERSION} | description, indent=2)
@@ -86,10 +87,9 @@ def _input_example(signature: Signature) -> Any:
     for each in signature.inputs:
         if each.role in ("memory", "reward"):
             example[each.name][:] = 0  # the start of an episode
-    if not _is_one_array(signature):
-        return example
-    (batch,) = example.values()
-    return batch.astype(_env_dtype(signature.spaces.observation.parts[0]))
+        elif each.part is not None:
+            example[each.name] = example[each.name].astype(_env_dtype(each.part))
+    return next(iter(example.values())) if _is_one_array(signature) else example
 
 
 def _is_one_array(signature: Signature) -> bool:
@@ -145,13 +145,16 @@ def _column_type(part: Part) -> str:
 
 
 @contextmanager
-def _without_uv_project() -> Iterator[None]:
-    """MLflow would copy the working folder's uv.lock, and install that instead, with lit-drl."""
-    name = "MLFLOW_UV_AUTO_DETECT"
+def _mlflow_settings() -> Iterator[None]:
+    """Hide MLflow's progress notes, and keep it from copying a uv.lock that installs lit-drl."""
+    name, logger = "MLFLOW_UV_AUTO_DETECT", logging.getLogger("mlflow.pyfunc")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
     before, os.environ[name] = os.environ.get(name), "false"
     try:
         yield
     finally:
+        logger.setLevel(level)
         del os.environ[name]
         if before is not None:
             os.environ[name] = before

@@ -17,7 +17,7 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.vector.utils import batch_space, iterate
 from mlflow.exceptions import MlflowException
-from mlflow.pyfunc.scoring_server import invocations
+from mlflow.pyfunc.scoring_server import CONTENT_TYPES, invocations
 from torch import nn
 
 import lit_drl
@@ -29,6 +29,7 @@ from lit_drl.export.pyfunc import Policy
 from tests.helpers import GRU, ROOT, fit, free_port, small, wait_until
 from tests.tiny_envs import AnySpaces, Masked
 
+PARQUET = "application/vnd.apache.parquet"
 ACTIONS = Box(10, 20, (2,))
 FLAT = Dict(cart=Box(-2, 2, (2,)), cell=Discrete(5, start=3), grid=Box(0, 9, (2, 2), np.int64))
 NESTED = Dict(observation=Box(0, 1, (2,)), memory=Tuple([Discrete(3, start=2), MultiBinary(2)]))
@@ -85,7 +86,8 @@ def answers_to_every_form(policy, columns):
     yield post(policy, {"dataframe_split": table.to_dict("split")})
     if is_array or policy.metadata.get_input_schema() is None:  # MLflow reads no array from CSV
         yield post(policy, table.to_csv(index=False), "text/csv")
-    yield post(policy, parquet.getvalue(), "application/vnd.apache.parquet")
+    if PARQUET in CONTENT_TYPES:  # which older releases of MLflow lack
+        yield post(policy, parquet.getvalue(), PARQUET)
 
 
 def sample(space, size=3):

@@ -93,7 +93,7 @@ def test_keys_may_have_the_names_of_outputs_operators_and_each_other():
 def opset_cases():
     for dynamo, opsets in ((True, (13, 17, 18, 21, 23)), (False, (11, 14, 17, 20))):
         for opset in opsets:
-            marks = [] if (dynamo, opset) in ((True, 17), (False, 17)) else [pytest.mark.slow]
+            marks = [] if (dynamo, opset) == (False, 17) else [pytest.mark.slow]
             yield pytest.param(dynamo, opset, False, marks=marks)
             yield pytest.param(dynamo, opset, True, marks=pytest.mark.slow)
 

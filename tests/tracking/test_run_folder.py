@@ -152,7 +152,8 @@ def test_ranks_share_the_lock_and_log_one_model(strategy, mlflow_client):
     )
     command = [sys.executable, "-m", "lit_drl", *flags.split()]
     Path("run").mkdir()
-    assert (lock := FolderLock(Path("run", LOCK))).acquire()
+    lock = FolderLock(Path("run", LOCK))
+    assert lock.acquire()
     refused = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert refused.returncode != 0
     assert "Another fit is running in run" in refused.stderr
