@@ -1,4 +1,4 @@
-"""Configs by bundled name or by path, each built on those that it extends."""
+"""Configs by bundled name or by path, each merged over those that it extends."""
 
 import copy
 from pathlib import Path
@@ -37,7 +37,7 @@ def find_recipe(name: str, beside: Path = Path()) -> Path:
             if path.exists() and not path.is_dir():
                 return path
     for path in (beside / Path(name).expanduser() / CONFIG, ROOT / f"{name.lower()}.yaml"):
-        if path.is_file():  # in a run's folder, or a bundled one in another case
+        if path.is_file():  # a run's folder, or a bundled name written with capitals
             return path
     hint = did_you_mean(name, recipe_names()) or " `lit-drl recipes` lists the bundled ones."
     raise ConfigError(f"There is no recipe or file {name!r}.{hint}")
@@ -75,11 +75,11 @@ def _load(path: Path, opened: list[Path], ancestors: tuple[Path, ...]) -> Config
 def merged(base: Config, changes: Config) -> Config:
     """Arguments are replaced one by one. A schedule is replaced whole, and env_kwargs merges."""
     result = copy.deepcopy(base)
-    if type(changes.get("seed_everything")) is int:  # the seed given last counts
+    if type(changes.get("seed_everything")) is int:  # the seed given last wins
         result.get("model", {}).get("init_args", {}).pop("seed", None)
     for section, values in copy.deepcopy(changes).items():
         if section == "seed":
-            # Beside that seed_everything, the model's seed is the one that was drawn from it.
+            # A seed that only repeats seed_everything must not replace the model's own seed.
             if values is None or values != result.get("seed_everything"):
                 result = merged(result, {"model": {"seed": values}})
         elif section == "model":

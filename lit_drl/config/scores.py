@@ -16,7 +16,7 @@ class Scores:
     rows: list[dict[str, str]]
 
     def each(self, column: str) -> list[float]:
-        """Less the runs in which it was not measured."""
+        """The column's values, without the runs in which it was not measured."""
         return [float(row[column]) for row in self.rows if row[column]]
 
     @property

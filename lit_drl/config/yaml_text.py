@@ -1,4 +1,4 @@
-"""YAML as people save it, read strictly."""
+"""Reading YAML in any common encoding, refusing repeated keys and oversized files."""
 
 import codecs
 import json
@@ -51,7 +51,7 @@ def _number(loader: _Loader, node: Any) -> float | int:
     return int(value) if value == int(value) and abs(value) < 2**63 else float(value)
 
 
-# YAML 1.1 reads 1e-4 as text, for want of a dot.
+# YAML 1.1 reads 1e-4 as text, because it has no dot.
 _Loader.add_implicit_resolver("tag:yaml.org,2002:float", _SCIENTIFIC, list("-+.0123456789"))
 _Loader.add_constructor("tag:yaml.org,2002:float", _number)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
@@ -76,7 +76,7 @@ def read_yaml(path: Path) -> Any:
 
 def parse_yaml(text: str, origin: str) -> Any:
     with suppress(ValueError, RecursionError):
-        if "\t" in text and json.loads(text):  # there a tab is a space, and YAML refuses it
+        if "\t" in text and json.loads(text):  # JSON allows tabs as whitespace; YAML does not
             text = text.replace("\t", " ")
     try:
         _check_size(text, origin)
@@ -105,13 +105,13 @@ def _encoding(raw: bytes) -> str:
     for mark, encoding in _ENCODINGS:
         if raw.startswith(mark):
             return encoding
-    if b"\0" in raw[:2]:  # UTF-16 with no mark: a config starts with an ASCII character
+    if b"\0" in raw[:2]:  # UTF-16 with no byte order mark: a config starts with an ASCII character
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return "utf-8-sig"
 
 
 def _check_size(text: str, origin: str) -> None:
-    """On the parser's events, so that nothing too large is ever built."""
+    """Counts the parser's events, so that nothing too large is ever built."""
     anchors: dict[str | None, tuple[int, int]] = {}  # each one's values and depth
     open_collections: list[list[Any]] = []  # anchor, values before it, deepest level within
     values = 0

@@ -74,10 +74,10 @@ class Cluster:
         with ExitStack() as stack:
             markers = {stack.enter_context(_marker_in(x)): remedy for x, remedy in folders.items()}
             on_cpus = [replace(x, config=_on_the_cpu(x.config)) for x in variants]
-            facts = __version__, markers, self.locations.uri, records.experiment_id, on_cpus
+            arguments = __version__, markers, self.locations.uri, records.experiment_id, on_cpus
             ask = self.ray.remote(num_cpus=0)(remote.check_node)
             answers = [
-                (address, ask.options(**self._on(node)).remote(*facts, self.variables))
+                (address, ask.options(**self._on(node)).remote(*arguments, self.variables))
                 for node, (address, _) in self.capacity().items()
             ]
             for address, answer in answers:

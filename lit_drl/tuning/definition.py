@@ -72,7 +72,7 @@ class Search:
         seeds = read_seeds(content, "seeds", [100, 101], path)
         fresh = read_seeds(content, "final_seeds", [max(seeds) + n for n in range(1, 6)], path)
         if set(seeds) & set(fresh):
-            raise ConfigError(f"{path}: final_seeds must be fresh, but some are among the seeds.")
+            raise ConfigError(f"{path}: final_seeds must be fresh, but some are also in seeds.")
         return cls(
             str(content.get("name") or (path.stem if file else f"tune {_short_name(found)}")),
             found,
@@ -92,7 +92,7 @@ class Search:
 
     @property
     def fingerprint(self) -> str:
-        """Changes with whatever would make earlier trials' scores mean something else."""
+        """Changes whenever new scores could not be compared with those of earlier trials."""
         described = map(
             optuna.distributions.distribution_to_json, self.space.distributions.values()
         )
@@ -129,7 +129,7 @@ def _bundled_entries(model: Any, baseline: Variant) -> dict[str, Any]:
         raise ConfigError(f"No space is bundled for {type(model).__name__}. Write a search file.")
     own, entries = baseline.config["model"]["init_args"], {}
     for key, entry in read_versioned(path)["search"].items():
-        if isinstance(own.get(key.removeprefix("model.")), dict):  # it keeps the schedule's shape
+        if isinstance(own.get(key.removeprefix("model.")), dict):  # a schedule keeps its shape
             key += ".start"
         entries[key] = entry
     if getattr(model, "advantage", None) == "n_step":

@@ -29,7 +29,7 @@ Settings = dict[str, Any]
 
 @dataclass(frozen=True)
 class Space:
-    """Optuna takes only scalars as choices, so it gets each one as JSON."""
+    """Optuna takes only scalars as choices, so each choice is given to it as JSON."""
 
     distributions: dict[str, BaseDistribution]
     base: Config
@@ -71,7 +71,7 @@ class Space:
 
 
 def _with_both_ends(config: Config, name: str, schedule: Schedule) -> Config:
-    """A number or a default becomes a schedule, of which a search can then move one end."""
+    """Write a number or a default out as a schedule, so that a search can vary one end."""
     if isinstance(config["model"]["init_args"].get(name), dict):
         return config
     ends = {"start": schedule.start, "end": schedule.end}
