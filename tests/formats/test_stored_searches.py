@@ -1,4 +1,4 @@
-"""A search and a study that an earlier release stored, with their databases kept as SQL."""
+"""Searches and a study that earlier releases stored, with their databases kept as SQL."""
 
 import csv
 import shutil
@@ -70,6 +70,17 @@ def test_a_version_1_search_keeps_its_trials_and_resumes_the_last(mlflow_client,
     assert (history[0].step, history[0].value) == (32, 12.5)
     assert [metric.step for metric in history] in ([32, 64], [32, 64, 96])  # it may be pruned
     assert lit_drl.load(paused).timesteps == history[-1].step
+
+
+def test_a_version_2_search_keeps_its_failures_apart_from_pruned_trials(mlflow_client, folders_run):
+    folder = SEARCH_V1.with_name("search-v2")
+    restore_store_and_files(folder)
+    Path("runs/search").mkdir(parents=True)
+    restore(folder / "optuna.sql", "runs/search/search.db")
+    assert "the loss is NaN" in lit_drl.tune("search.yaml").report.read_text()
+    table = rows("runs/search/report/trials.csv")
+    assert [row["state"] for row in table] == ["finished", "failed", "failed", "finished"]
+    assert table[0]["score"] == "9.25"
 
 
 def test_a_version_1_study_gives_its_report_and_runs_what_it_lacks(mlflow_client, folders_run):
