@@ -59,7 +59,9 @@ def test_a_function_gets_each_observation_as_the_env_gave_it():
     assert [each["level"][0] for each in seen] == expected.tolist()
 
 
-@pytest.mark.parametrize("env", ["CartPole-v1", "Pendulum-v1", "ALE/Pong-v5"])
+@pytest.mark.parametrize(
+    "env", ["CartPole-v1", "Pendulum-v1", pytest.param("ALE/Pong-v5", marks=pytest.mark.slow)]
+)
 def test_a_modules_act_scores_as_the_module_does(env):
     model = lit_drl.A2C(env, seed=0)
     own = lit_drl.evaluate(model=model, episodes=2, max_steps=70)

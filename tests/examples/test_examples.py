@@ -52,5 +52,5 @@ def test_the_rule_beats_random_play_and_every_constant_action(name, continuous):
 
 def test_the_command_line_can_name_the_env(name, continuous, capsys):
     env = f"lit_drl.examples:{name}"
-    main(["check", env, "--env_kwargs", f"{{continuous: {continuous}}}"])
+    main(["check", env, "--steps", "100", "--env_kwargs", f"{{continuous: {continuous}}}"])
     assert ("continuous [1]" if continuous else "discrete [") in capsys.readouterr().out

@@ -72,6 +72,7 @@ def test_a_version_1_search_keeps_its_trials_and_resumes_the_last(mlflow_client,
     assert lit_drl.load(paused).timesteps == history[-1].step
 
 
+@pytest.mark.slow
 def test_a_version_2_search_keeps_its_failures_apart_from_pruned_trials(mlflow_client, folders_run):
     folder = SEARCH_V1.with_name("search-v2")
     restore_store_and_files(folder)

@@ -228,7 +228,7 @@ def test_a_worker_answers_for_a_run_that_is_refused_or_diverges(arguments, reaso
     ],
 )
 def test_a_search_is_checked_before_its_first_run(addition, message):
-    Path("search.yaml").write_text(SEARCH + addition)
+    Path("search.yaml").write_text(f"recipe: mine\nsearch:\n  model.lr: [1e-3]\n{addition}")
     with pytest.raises(ConfigError, match=message):
         lit_drl.tune("search.yaml")
     assert sorted(os.listdir()) == ["mine.yaml", "search.yaml"]
@@ -247,6 +247,7 @@ def test_an_absurd_number_of_jobs_is_refused():
         lit_drl.tune("search.yaml", jobs=10**9)
 
 
+@pytest.mark.slow
 def test_a_value_that_works_in_only_one_combination_and_an_open_end_are_accepted():
     Path("search.yaml").write_text("""
 recipe: cartpole/ppo
