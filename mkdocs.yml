@@ -33,6 +33,7 @@ nav:
       - environments.md
       - command-line.md
       - lightning.md
+      - own-algorithm.md
       - memory.md
       - not-learning.md
       - tuning.md
@@ -44,6 +45,7 @@ nav:
       - agents.md
   - Reference:
       - algorithms.md
+      - arguments.md
       - api.md
       - results.md
       - performance.md

@@ -9,7 +9,8 @@ POLICY_NAMES = [
 # For each of their names: ours, of which the first that a module takes applies, and any catch.
 _ARGUMENTS: dict[str, tuple[str, str]] = {
     "learning_rate": ("lr", ""),
-    "policy_lr q_lr": ("lr", "the actor and the critics share it"),
+    "policy_lr": ("actor_lr", ""),
+    "q_lr": ("lr", ""),
     "anneal_lr": ("lr", "give a schedule, such as {start: 3e-4, end: 0}"),
     "env_id": ("env", ""),
     "n_envs": ("num_envs", ""),

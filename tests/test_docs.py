@@ -76,7 +76,15 @@ def test_your_own_environment():
 
 
 def test_your_lightning_project():
-    assert type(run_blocks("docs/lightning.md")["model"]).__name__ == "AWR"
+    assert run_blocks("docs/lightning.md")["model"].dueling
+
+
+def test_your_own_algorithm():
+    assert {"AWR", "DDPG", "AuxiliaryDQN", "CuriousPPO"} <= run_blocks(
+        "docs/own-algorithm.md"
+    ).keys()
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-algorithm.md").read_text(), re.S)
+    assert max(block.count("\n") for block in blocks) < 40
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -67,7 +67,7 @@ def export_policy(module: Any, forward: Callable[..., Any], file_path: Any, **op
     placeholders = [f"policy_input_{index}" for index in range(len(names))]
     sample = (list(signature.examples().values()),)
     options = _with_dynamic_batch(options | {"input_names": placeholders}, sample)
-    with _exportable(module) as module:
+    with exportable(module) as module:
         policy = FlatPolicy(module, forward)
         policy.training = False
         graph, program = _trace(lambda file: torch.onnx.export(policy, sample, file, **options))
@@ -92,7 +92,7 @@ def _export_with_sample(module: Any, file_path: Any, sample: Any, options: dict[
         options = _with_dynamic_batch(options, sample)
     # torch takes a dict at the end for keyword arguments.
     traced = (*sample, {}) if isinstance(sample[-1], dict) and len(sample) == 1 else sample
-    with _exportable(module) as module:
+    with exportable(module) as module:
         graph, program = _trace(
             lambda file: L.LightningModule.to_onnx(module, file, traced, **options)
         )
@@ -134,7 +134,7 @@ def _overridden(names: list[str], given: Sequence[str] | None) -> list[str]:
 
 
 @contextmanager
-def _exportable(module: Any) -> Iterator[Any]:
+def exportable(module: Any) -> Iterator[Any]:
     """The module in evaluation mode on the CPU, with the exporter's noise turned off."""
     if module.device.type != "cpu":  # a graph has no device, and not every device can be traced
         shared = [each for each in vars(module).values() if not isinstance(each, dict | nn.Module)]

@@ -5,6 +5,7 @@ from lit_drl.algorithms.actor_critic import ActorCritic
 from lit_drl.algorithms.c51 import C51
 from lit_drl.algorithms.dqn import DQN
 from lit_drl.algorithms.npg import NPG
+from lit_drl.algorithms.off_policy import OffPolicyActorCritic
 from lit_drl.algorithms.ppo import PPO
 from lit_drl.algorithms.q_learning import QLearning
 from lit_drl.algorithms.qrdqn import QRDQN
@@ -15,6 +16,7 @@ from lit_drl.algorithms.td3 import TD3
 from lit_drl.algorithms.tqc import TQC
 from lit_drl.algorithms.trpo import TRPO
 from lit_drl.algorithms.twin_dqn import TwinDQN
+from lit_drl.algorithms.value_based import ValueBased
 from lit_drl.training.module import Algorithm
 
 __all__ = [
@@ -31,9 +33,11 @@ __all__ = [
     "TRPO",
     "ActorCritic",
     "Algorithm",
+    "OffPolicyActorCritic",
     "QLearning",
     "Rainbow",
     "TwinDQN",
+    "ValueBased",
 ]
 
 BUILT_IN: dict[str, type[Algorithm]] = {

@@ -1,46 +1,31 @@
 """Advantage actor-critic."""
 
-from typing import Any
-
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
-from lit_drl import checks
-from lit_drl.algorithms.recurrent import RecurrentActorCritic
+from lit_drl.algorithms.actor_critic import ActorCritic, rollout_size
 from lit_drl.data.minibatches import Minibatch
-from lit_drl.envs.source import Env
-from lit_drl.training.deep import Scalars
-from lit_drl.training.optimization.graph import Extras
+from lit_drl.settings.declare import Defaults, Setting, setting
+from lit_drl.training.memory_settings import MemorySettings
+from lit_drl.training.optimization.graph import Extras, Scalars
 
 
-class A2C(RecurrentActorCritic):
-    """A2C: one step up the policy gradient, and one for the critic, for each short rollout.
+class A2C(MemorySettings, ActorCritic):
+    """Advantage actor-critic: one gradient step for the actor and the critic, after each rollout.
 
-    Args:
-        value_coef: The weight of the critic's loss.
+    The synchronous form of Mnih et al., "Asynchronous methods for deep reinforcement learning"
+    (2016).
     """
 
+    value_coef: Setting[float] = setting("The coefficient of the value loss.", default=0.5)
+    defaults = Defaults(rollout_length=8, normalize_advantages=False)
     uses_ratios = False
 
-    def __init__(
-        self,
-        env: Env,
-        *,
-        rollout_length: int = 8,
-        normalize_advantages: bool = False,
-        value_coef: float = 0.5,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(
-            env, rollout_length=rollout_length, normalize_advantages=normalize_advantages, **kwargs
-        )
-        self.value_coef = checks.number("value_coef", value_coef, 0)
-
     def improve(self, batch: Minibatch) -> None:
-        extras = self.learner.step(self.loss, batch, self.scheduled("entropy_coef"))
+        extras = self.learner.step(self.loss, batch, self.scalars())
         if self.wants_diagnostics:
-            self.record_losses(extras)
-            self.record_step_size(extras["policy"], batch)
+            self.record_entropy(extras["_policy"])
+            self.record_step_size(extras["_policy"], batch)
 
     def loss(self, batch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
         policy, value = self.policy_and_value(batch)
@@ -48,8 +33,8 @@ class A2C(RecurrentActorCritic):
         policy_loss = -(policy.log_prob(batch["action"]) * advantage).mean()
         value_loss = mse_loss(value, batch["value_target"])
         loss = policy_loss + self.value_coef * value_loss - self.policy_bonus(policy, scalars)
-        extras = {"policy": policy.parameters, "policy_loss": policy_loss, "value_loss": value_loss}
-        return loss, extras
+        extras = {"loss/policy": policy_loss, "loss/value": value_loss}
+        return loss, extras | {"_policy": policy.parameters}
 
-    def updates_per_iteration(self) -> int:
-        return 1
+    def planned_updates(self) -> int:
+        return self.total_timesteps // rollout_size(self._settings)

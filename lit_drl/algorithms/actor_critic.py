@@ -1,8 +1,8 @@
-"""Policy gradients on fixed-length rollouts, with advantages from a critic."""
+"""The policy-gradient family: a stochastic policy, improved on its own fresh rollouts."""
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, NoReturn
 
 import numpy as np
 import torch
@@ -10,51 +10,117 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from lit_drl import checks
-from lit_drl.algorithms.policy_gradient import PolicyGradient
-from lit_drl.data.minibatches import Minibatch, passes
-from lit_drl.envs.source import Env
+from lit_drl.acting.recurrent_state import RecurrentState, with_reward
+from lit_drl.data import minibatches, sequences
+from lit_drl.data.minibatches import Minibatch
+from lit_drl.errors import ConfigError
 from lit_drl.functional import returns
 from lit_drl.functional.arrays import to_numpy, to_tensor
-from lit_drl.networks.distributions import Distribution
-from lit_drl.training.defaults import Defaults
+from lit_drl.functional.policy import squared_excess
+from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic
+from lit_drl.networks.distributions import Distribution, distribution
+from lit_drl.networks.memory import RecurrentNetwork
+from lit_drl.networks.normalization import RunningMoments
+from lit_drl.settings.declare import Auto, AutoSchedule, Defaults, Derived, Setting, When, setting
+from lit_drl.settings.defaults import (
+    IF_VECTORS,
+    by_network,
+    falling_rate,
+    has_encoder,
+    hidden_layers,
+    unless,
+)
+from lit_drl.settings.resolve import Settings
+from lit_drl.training.intrinsic import ENV_REWARD
+from lit_drl.training.memory_settings import check_memory_settings, memory_design
+from lit_drl.training.module import Algorithm
+from lit_drl.training.optimization.graph import Scalars
+from lit_drl.training.shared_settings import (
+    NetworkSettings,
+    architecture_of,
+    check_network_settings,
+)
+
+EVALUATION_PASS_BYTES = 2**22  # of observations at once, to bound the memory that images take
+SHARED_IF_ENCODER = Derived("true for images and your own encoder", has_encoder, is_stored=False)
 
 
-class ActorCritic(PolicyGradient):
-    """A subclass provides `improve`, which gets a flat rollout with its advantages.
+def has_box_actions(settings: Settings) -> bool:
+    return settings.spaces.action.kind == "continuous"
 
-    Args:
-        rollout_length: Steps of each env in an iteration.
-        advantage: The usual GAE, the paper's normalised GAE, or plain n-step advantages.
-        gae_lambda: For either GAE. Default: 0.95, but 0.98 for PPO's "gae" with an MLP.
-        n_step: For n-step advantages. Default: to the end of the rollout.
-        shared_network: Actor and critic share all but their heads. Default: for images and for
-            your own encoder.
+
+def rollout_size(settings: Settings) -> int:
+    return settings.num_envs * settings.rollout_length
+
+
+class ActorCritic(NetworkSettings, Algorithm):
+    """The base of the policy gradients.
+
+    A subclass provides `improve`, which gets a flat rollout with its advantages.
     """
 
-    defaults = PolicyGradient.defaults | Defaults({"gae_lambda": 0.95})
+    rollout_length: Auto[int] = setting(
+        "Steps of each env in an iteration.", default=128, when=When.BETWEEN_FITS
+    )
+    advantage: Setting[Literal["gae", "normalized_gae", "n_step"]] = setting(
+        "Generalised advantage estimation (GAE), the paper's normalised GAE, or n-step advantages.",
+        default="gae",
+    )
+    gae_lambda: Auto[float] = setting(
+        "GAE's λ.",
+        default=0.95,
+        high=1,
+        only_with=("a GAE advantage", lambda settings: settings.advantage != "n_step"),
+        usually_applies=True,
+    )
+    n_step: Auto[int] = setting(
+        "Rewards summed before bootstrapping.",
+        default=Derived("rollout_length", lambda settings: settings.rollout_length),
+        only_with=("advantage='n_step'", lambda settings: settings.advantage == "n_step"),
+    )
+    shared_network: Auto[bool] = setting(
+        "The actor and the critic share all but their heads.",
+        default=SHARED_IF_ENCODER,
+        when=When.NEVER,
+    )
+    entropy_coef: AutoSchedule = setting(
+        "The coefficient of the entropy bonus, or a schedule.", default=0.0
+    )
+    bounds_coef: Auto[float] = setting(
+        "The coefficient of a penalty on a mean action outside the bounds.",
+        default=1.0,
+        only_with=("Box actions", has_box_actions),
+    )
+    normalize_advantages: Setting[bool] = setting(
+        "Standardise each update's advantages to mean 0 and deviation 1.", default=True
+    )
+    normalize_rewards: Auto[bool] = setting(
+        "Divide rewards by the running deviation of the discounted return.",
+        default=by_network(True, False),
+        when=When.NEVER,
+    )
+    orthogonal_init: Setting[bool] = setting(
+        "Start from orthogonal weights and a near-uniform policy.", default=True, when=When.NEVER
+    )
+    defaults = Defaults(
+        num_envs=8,
+        lr=falling_rate(1e-3, 1e-3),
+        hidden_sizes=hidden_layers(64, 64),
+        activation=unless(
+            "after a built-in image encoder",
+            lambda s: (
+                s.spaces.observation.has_images and not isinstance(s.encoder, torch.nn.Module)
+            ),
+            "relu",
+            "tanh",
+        ),
+        normalize_observations=by_network(IF_VECTORS, False),
+        max_grad_norm=0.5,
+    )
+    schedules: ClassVar[tuple[str, ...]] = ("entropy_coef",)
     uses_ratios = True
 
-    def __init__(
-        self,
-        env: Env,
-        *,
-        rollout_length: int = 128,
-        advantage: Literal["gae", "normalized_gae", "n_step"] = "gae",
-        gae_lambda: float | None = None,
-        n_step: int | None = None,
-        shared_network: bool | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(env, **kwargs)
-        self.rollout_length = checks.count("rollout_length", rollout_length)
-        self.advantage = checks.choice("advantage", advantage, ("gae", "normalized_gae", "n_step"))
-        checks.only_with("advantage='n_step'", advantage == "n_step", n_step=n_step)
-        checks.only_with("a GAE advantage", advantage != "n_step", gae_lambda=gae_lambda)
-        decay = checks.default(gae_lambda, self.usual["gae_lambda"] if advantage == "gae" else 0.95)
-        self.gae_lambda = checks.number("gae_lambda", decay, 0, 1)
-        self.n_step = checks.count("n_step", checks.default(n_step, self.rollout_length))
-        checks.at_most("n_step", self.n_step, "rollout_length", self.rollout_length)
-        self.build_network(self.critic_kind(shared_network))
+    # What a subclass provides
 
     @abstractmethod
     def improve(self, batch: Minibatch) -> None:
@@ -65,13 +131,60 @@ class ActorCritic(PolicyGradient):
         the env has one.
         """
 
-    def explore(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
-        # A shared network gives the value for free. A separate critic takes the rollout at once.
-        if self.network.is_shared:
-            policy, value = self.network(observation, action_mask)
-            return {"action": policy.sample(self.rng), "policy": policy.parameters, "value": value}
-        policy = self.network.policy(observation, action_mask)
-        return {"action": policy.sample(self.rng), "policy": policy.parameters}
+    # What a subclass may use
+
+    def policy_and_value(self, batch: Minibatch) -> tuple[Distribution, Tensor]:
+        """For a rollout or a minibatch, with its masks and any memory."""
+        return self.network.of_batch(batch)
+
+    def policy_from(self, parameters: Tensor) -> Distribution:
+        return distribution(self.spaces.action, parameters)
+
+    def passes(self, batch: Minibatch, size: int, count: int) -> Iterator[Iterable[Minibatch]]:
+        """`count` epochs of shuffled minibatches. With a memory, whole sequences are shuffled."""
+        return (sequences if self.memory_width else minibatches).passes(
+            batch, size, count, self.rng
+        )
+
+    def standardized(self, advantage: Tensor) -> Tensor:
+        return self.ranks.standardize(advantage) if self.normalize_advantages else advantage
+
+    def entropy_bonus(self, policy: Distribution, scalars: Scalars | None = None) -> Tensor | float:
+        """A loss that is to be compiled passes its `scalars`."""
+        scalars = self.scalars() if scalars is None else scalars
+        return (
+            scalars["entropy_coef"] * policy.entropy().mean() if "entropy_coef" in scalars else 0.0
+        )
+
+    def policy_bonus(self, policy: Distribution, scalars: Scalars | None = None) -> Tensor | float:
+        """The entropy bonus, less a penalty on means outside the actions' bounds.
+
+        Out there every sample is clipped alike, so no advantage would lead the mean back.
+        """
+        bonus = self.entropy_bonus(policy, scalars)
+        if self.spaces.action.kind != "continuous" or not self.bounds_coef:
+            return bonus
+        return bonus - self.bounds_coef * squared_excess(policy.mode(), self._limits)
+
+    def record_entropy(self, parameters: Tensor) -> None:
+        entropy = self.policy_from(parameters.detach()).entropy().mean()
+        self.record("policy/entropy", entropy)
+        self.record("loss/entropy", -self.entropy_coef(self.timesteps) * entropy)
+
+    def record_step_size(self, before: Tensor, batch: Minibatch) -> None:
+        """Log the KL divergence by which an update has moved the policy from these parameters."""
+        with self.acting(), torch.no_grad():
+            self.record("policy/kl", self.network.policy_of(batch).kl_from(before).mean())
+
+    # Learning
+
+    def before_learning(self, batch: TensorDict) -> None:
+        super().before_learning(batch)
+        if self.takes_reward:  # the one that it gets when it acts
+            reward = batch.get(ENV_REWARD, batch["reward"])
+            batch.set("next_memory", with_reward(batch["next_memory"], reward))
+        if self.return_moments is not None:
+            batch.set("reward", self._scaled_rewards(batch, self.return_moments))
 
     def learn(self, batch: TensorDict) -> None:
         rollout = dict(batch.items())
@@ -79,7 +192,10 @@ class ActorCritic(PolicyGradient):
         value, next_value = self._values(rollout, cut_off=done & ~terminated)
         td_error = reward + self.gamma * next_value * ~terminated - value
         advantage = self._advantages(td_error, done)
-        flat = self.flattened(rollout)
+        kept = ("observation", "action", "policy", "action_mask", "memory")
+        flat = {key: rollout[key].flatten(0, 1) for key in kept if key in rollout}
+        if self.memory_width:
+            flat |= sequences.order_of(rollout, self._settings.sequence_length)
         flat["advantage"] = to_tensor(advantage.ravel(), like=flat["action"])
         flat["value_target"] = to_tensor((advantage + value).ravel(), like=flat["action"])
         if self.uses_ratios:
@@ -90,39 +206,26 @@ class ActorCritic(PolicyGradient):
             self.record("critic/explained_variance", fit)
         self.improve(flat)
 
-    def flattened(self, rollout: Minibatch) -> Minibatch:
-        kept = ("observation", "action", "policy", "action_mask")
-        return {key: rollout[key].flatten(0, 1) for key in kept if key in rollout}
-
-    def passes(self, batch: Minibatch, size: int, count: int) -> Iterator[Iterable[Minibatch]]:
-        return passes(batch, size, count, self.rng)
-
-    def successor_values(self, rollout: Minibatch, which: np.ndarray) -> np.ndarray:
-        return self.estimate_values(rollout["next_observation"][which])
-
-    def policy_and_value(self, batch: Minibatch) -> tuple[Distribution, Tensor]:
-        return self.network(batch["observation"], batch.get("action_mask"))
-
-    def checked_batch_size(self, batch_size: int | None) -> int:
-        rollout_size = self.num_envs * self.rollout_length
-        # Not stored, so that it can shrink on a resume with fewer envs.
-        usual = min(self.usual["batch_size"], rollout_size)
-        size = checks.count("batch_size", checks.default(batch_size, usual))
-        return checks.at_most("batch_size", size, "num_envs × rollout_length", rollout_size)
+    def estimate_values(self, batch: Minibatch) -> np.ndarray:
+        size = max(1, EVALUATION_PASS_BYTES // self.spaces.observation.nbytes)
+        with self.acting(), torch.no_grad():
+            pieces = minibatches.split(batch, size)
+            return np.concatenate([to_numpy(self.network.value_of(piece)) for piece in pieces])
 
     def _values(self, rollout: Minibatch, cut_off: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each observation and of its true successor, shape [envs, steps]."""
         # Most successors are the next step's observation. The rest need values of their own.
         apart = cut_off.copy()
         apart[:, -1] = True
+        # A final observation gets the memory that it would have had, had the episode gone on.
+        keys = [key for key in ("observation", "memory") if key in rollout]
+        successors: Minibatch = {key: rollout[f"next_{key}"][apart] for key in keys}
         if "value" in rollout:
-            value, extra = to_numpy(rollout["value"]), self.successor_values(rollout, apart)
+            value, extra = to_numpy(rollout["value"]), self.estimate_values(successors)
         else:
-            successors = rollout["next_observation"][apart]
-            both = self.estimate_values(
-                torch.cat([rollout["observation"].flatten(0, 1), successors])
-            )
-            value, extra = both[: apart.size].reshape(apart.shape), both[apart.size :]
+            both = torch.cat([rollout["observation"].flatten(0, 1), successors["observation"]])
+            value, extra = np.split(self.estimate_values({"observation": both}), [apart.size])
+            value = value.reshape(apart.shape)
         next_value = np.roll(value, -1, 1)
         next_value[apart] = extra
         return value, next_value
@@ -132,3 +235,118 @@ class ActorCritic(PolicyGradient):
             return returns.n_step_advantage(td_error, done, self.gamma, self.n_step)
         estimator = returns.gae if self.advantage == "gae" else returns.normalized_gae
         return estimator(td_error, done, self.gamma, self.gae_lambda)
+
+    def _scaled_rewards(self, batch: TensorDict, moments: RunningMoments) -> Tensor:
+        reward = batch["reward"]
+        returns, done = to_numpy(reward).copy(), to_numpy(batch["done"])
+        for step in range(returns.shape[1]):
+            returns[:, step] += self.gamma * self._running_return
+            self._running_return = returns[:, step] * ~done[:, step]
+        moments.update(to_tensor(returns.ravel(), like=reward), self.ranks.mean)
+        return moments.scale(reward)
+
+    # Acting
+
+    def value(self, observation: Any) -> Tensor:
+        """The critic's estimate for one raw observation, in the env's own units of reward."""
+        if self.memory_width:
+            self._refuse_without_memory("value")
+        if self.network.value_head is None:
+            raise ConfigError(f"This {type(self).__name__} has no critic. Set baseline='value'.")
+        with self.evaluating():
+            return self.in_reward_units(self.network.value(self.encode(observation))[0])
+
+    def in_reward_units(self, value: Tensor) -> Tensor:
+        return value if self.return_moments is None else value * self.return_moments.deviation
+
+    def choose_action(
+        self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
+    ) -> Tensor:
+        if self.memory_width:
+            self._refuse_without_memory("action")
+        policy = self.network.policy(observation, action_mask)
+        return policy.mode() if rng is None else policy.sample(rng)
+
+    def choose_from_memory(
+        self,
+        observation: Tensor,
+        action_mask: Tensor | None,
+        rng: np.random.Generator | None,
+        memory: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        if not isinstance(self.network, RecurrentNetwork):
+            return super().choose_from_memory(observation, action_mask, rng, memory)
+        step = self.network.step(observation, action_mask, memory, rng)
+        return step["action"], step["next_memory"]
+
+    def explore(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
+        if isinstance(self.network, RecurrentNetwork):
+            memory = self._recurrent_state.before_step(self, self.loader.simulator)
+            step = self.network.step(observation, action_mask, memory, self.rng)
+            self._recurrent_state.latest = step["next_memory"]
+            return step
+        # A shared network gives the value for free. A separate critic takes the rollout at once.
+        if self.network.is_shared:
+            policy, value = self.network(observation, action_mask)
+            return {"action": policy.sample(self.rng), "policy": policy.parameters, "value": value}
+        policy = self.network.policy(observation, action_mask)
+        return {"action": policy.sample(self.rng), "policy": policy.parameters}
+
+    def _refuse_without_memory(self, answer: str) -> NoReturn:
+        raise ConfigError(
+            f"This {type(self).__name__} has a memory, so one observation does not decide its "
+            f"{answer}. Make a player = model.player(), call player.act(observation) at each "
+            "step, and player.reset() before each episode."
+        )
+
+    def start_rank_state(self) -> None:
+        self._running_return: np.ndarray = np.zeros(self.num_envs, dtype=np.float32)
+        self._recurrent_state = RecurrentState()
+
+    def rank_state(self) -> dict[str, Any]:
+        state = {"running_return": torch.tensor(self._running_return)}
+        if self.memory_width:
+            state["memory"] = self._recurrent_state.before_step(self, self.loader.simulator).cpu()
+        return state
+
+    def load_rank_state(self, state: dict[str, Any]) -> None:
+        self._running_return = state["running_return"].numpy()
+        self._recurrent_state.latest = state.get("memory")
+
+    # Construction
+
+    @classmethod
+    def _check_settings(cls, settings: Settings) -> None:
+        check_network_settings(settings)
+        declared = settings.arguments.declared
+        if "n_step" in declared:
+            checks.at_most("n_step", settings.n_step, "rollout_length", settings.rollout_length)
+        if "batch_size" in declared:
+            size = rollout_size(settings)
+            checks.at_most("batch_size", settings.batch_size, "num_envs × rollout_length", size)
+        if "memory" in declared:
+            check_memory_settings(settings)
+
+    def _add_learners(self) -> None:
+        self.learner = self.add_learner(self.parameters)
+
+    def _critic(self) -> Critic | None:
+        return "shared" if self.shared_network else "separate"
+
+    def _build_networks(self) -> None:
+        self._limits: Tensor
+        self.register_buffer("_limits", torch.tensor(self.spaces.action.limits), persistent=False)
+        self.return_moments = RunningMoments() if self.normalize_rewards else None
+        self.architecture, design = architecture_of(self._settings), memory_design(self._settings)
+        actions, critic = self.spaces.action, self._critic()
+        options = {"normalize": self.normalize_observations, "orthogonal": self.orthogonal_init}
+        self.network: ActorCriticNetwork
+        if design is None:
+            self.network = ActorCriticNetwork(self.architecture, actions, critic, **options)
+            self.memory_width, self.takes_reward = 0, False
+        else:
+            self.network = RecurrentNetwork(self.architecture, actions, critic, design, **options)
+            self.memory_width, self.takes_reward = self.network.width, design.takes_reward
+
+    def trained_networks(self) -> list[ActorCriticNetwork]:
+        return [self.network]

@@ -9,47 +9,39 @@ from torch import Tensor
 
 from lit_drl import checks
 from lit_drl.algorithms.value_based import ValueBased
-from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
 from lit_drl.functional.distributional import categorical_loss, project
 from lit_drl.functional.td import td_target
+from lit_drl.settings.declare import Auto, Derived, Setting, When, setting
+from lit_drl.settings.resolve import Settings
 from lit_drl.training.optimization.graph import Extras
 from lit_drl.training.return_range import Edges, likely_return_range
 
+_GUESSED = "estimated from a little random play"
+
 
 class C51(ValueBased):
-    """Categorical DQN: learn the return's probabilities on a fixed grid of atoms.
+    """Categorical DQN: learn the return's probabilities on a fixed support of atoms.
 
-    Args:
-        num_atoms: The size of the grid.
-        v_min: Its lowest return. Default: estimated from a little random play.
-        v_max: Its highest return. Default: likewise.
+    Bellemare, Dabney and Munos, "A distributional perspective on reinforcement learning" (2017).
     """
 
-    support: Tensor
+    num_atoms: Setting[int] = setting("Atoms in the support.", default=51, low=2, when=When.NEVER)
+    v_min: Auto[float] = setting(
+        "The lowest return in the support.",
+        default=Derived(_GUESSED, lambda settings: settings.once(likely_return_range)[0]),
+        check=checks.number,
+        when=When.NEVER,
+    )
+    v_max: Auto[float] = setting(
+        "The highest return in the support.",
+        default=Derived(_GUESSED, lambda settings: settings.once(likely_return_range)[1]),
+        check=checks.number,
+        when=When.NEVER,
+    )
 
-    def __init__(
-        self,
-        env: Env,
-        *,
-        num_atoms: int = 51,
-        v_min: float | None = None,
-        v_max: float | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(env, **kwargs)
-        atoms = checks.count("num_atoms", num_atoms, 2)
-        if v_min is None or v_max is None:
-            low, high = likely_return_range(self.source, self.spaces, self.gamma)
-            v_min, v_max = checks.default(v_min, low), checks.default(v_max, high)
-        self.v_min, self.v_max = checks.number("v_min", v_min), checks.number("v_max", v_max)
-        if self.v_min >= self.v_max:
-            raise ConfigError(f"v_min ({v_min:g}) must be less than v_max ({v_max:g}).")
-        self.settle_arguments(v_min=self.v_min, v_max=self.v_max)
-        support = torch.linspace(self.v_min, self.v_max, atoms)
-        self.register_buffer("support", support, persistent=False)
-        self._edges = Edges(self.v_min, self.v_max)
-        self.build_networks(atoms)
+    def outputs_per_action(self) -> int:
+        return self.num_atoms
 
     def return_distribution(self, observation: Any) -> tuple[Tensor, Tensor]:
         """Values and probabilities, each [actions, atoms], for one raw observation."""
@@ -73,6 +65,19 @@ class C51(ValueBased):
     def diagnose(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
         super().diagnose(batch, outcomes)
         values = td_target(batch["reward"][:, None], batch["discount"][:, None], self.support)
-        probabilities = torch.cat([extras["next_output"] for extras in outcomes]).softmax(-1)
+        probabilities = torch.cat([extras["_next_output"] for extras in outcomes]).softmax(-1)
         mass = self._edges.check_targets(values, probabilities, len(outcomes))
         self.record("q/clamped_mass", mass)
+
+    @classmethod
+    def _check_settings(cls, settings: Settings) -> None:
+        super()._check_settings(settings)
+        if (low := settings.v_min) >= (high := settings.v_max):
+            raise ConfigError(f"v_min ({low:g}) must be less than v_max ({high:g}).")
+
+    def _build_networks(self) -> None:
+        super()._build_networks()
+        self.support: Tensor
+        support = torch.linspace(self.v_min, self.v_max, self.num_atoms)
+        self.register_buffer("support", support, persistent=False)
+        self._edges = Edges(self.v_min, self.v_max)

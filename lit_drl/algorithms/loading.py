@@ -8,13 +8,14 @@ from lit_drl.checkpoints.format import KEY, read_checkpoint
 from lit_drl.errors import CheckpointError
 
 
-def load(path: Readable, **overrides: Any) -> Any:
+def load(path: Readable, *, weights_only: bool = True, **overrides: Any) -> Any:
     """The checkpoint's module, on the CPU, ready to act.
 
     It builds no env, and imports and runs nothing that the file names. `overrides` replace stored
-    arguments; an `encoder` of your own must be given again this way.
+    arguments; an `encoder` of your own must be given again this way. `weights_only=False`
+    also unpickles Python objects, such as a callback's state, so use it only on a file you trust.
     """
-    checkpoint = read_checkpoint(path)
+    checkpoint = read_checkpoint(path, weights_only=weights_only)
     name = checkpoint[KEY]["algorithm"]
     if name not in BUILT_IN:
         raise CheckpointError(

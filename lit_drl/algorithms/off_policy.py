@@ -1,183 +1,158 @@
-"""Actor-critics that learn continuous actions from replay: what SAC, TD3 and TQC share."""
+"""Actor-critics that learn continuous actions from a replay buffer."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import repeat
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
 from tensordict import TensorDict
 from torch import Tensor, nn
 
-from lit_drl import checks
 from lit_drl.acting.exploration import (
     ActionNoise,
     dropout_masks,
     normal_draws,
     require_bounded_actions,
 )
-from lit_drl.data.minibatches import Minibatch, split
-from lit_drl.envs.source import Env
+from lit_drl.data.minibatches import Minibatch
 from lit_drl.errors import ConfigError
-from lit_drl.functional.schedules import Scheduled
-from lit_drl.functional.td import importance_weights
 from lit_drl.networks.control import ControlActor, Critics
-from lit_drl.training.deep import Scalars
-from lit_drl.training.defaults import Defaults
-from lit_drl.training.optimization.graph import Extras
-from lit_drl.training.replay import ReplayAlgorithm
+from lit_drl.settings.declare import AutoSchedule, Defaults, Derived, Setting, When, setting
+from lit_drl.settings.resolve import Settings
+from lit_drl.spaces.description import Spaces
+from lit_drl.training.module import Algorithm
+from lit_drl.training.optimization.graph import Extras, Scalars
+from lit_drl.training.replay import Replay, mean_error
+from lit_drl.training.replay_settings import ReplaySettings, check_replay_settings
+from lit_drl.training.shared_settings import (
+    NetworkSettings,
+    architecture_of,
+    check_network_settings,
+)
 
 
-class OffPolicyActorCritic(ReplayAlgorithm):
-    """A subclass gives its policy, the critics' target and the actor's loss.
+class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
+    """The base of SAC, TD3 and TQC.
 
-    Args:
-        num_critics: How many. They run as one batched network.
-        critic_layer_norm: LayerNorm after each hidden layer of the critics.
-        critic_dropout: The share of the critics' hidden units dropped in an update.
-        policy_delay: Updates of the critics to each of the actor's.
-        exploration_noise: Independent at each step, or pink, which is correlated in time.
+    A subclass gives its policy, the critics' target and the actor's loss. Actions lie in [-1, 1].
     """
 
-    defaults = ReplayAlgorithm.defaults | Defaults(
-        {"hidden_sizes": (128, 128), "activation": "relu"}
+    actor_lr: AutoSchedule = setting(
+        "The actor's learning rate, or a schedule.",
+        default=Derived("lr", lambda settings: settings.lr.as_argument(), is_stored=False),
     )
-    schedules: tuple[str, ...] = ("priority_beta",)
+    num_critics: Setting[int] = setting(
+        "The number of critics. They run as one batched network.", default=2, when=When.NEVER
+    )
+    critic_layer_norm: Setting[bool] = setting(
+        "LayerNorm after each hidden layer of the critics.", default=False, when=When.NEVER
+    )
+    critic_dropout: Setting[float] = setting(
+        "The dropout rate of the critics' hidden layers.", default=0.0, high=0.9
+    )
+    policy_delay: Setting[int] = setting("Updates of the critics to each of the actor.", default=1)
+    exploration_noise: Setting[Literal["white", "pink"]] = setting(
+        "Independent at each step, or pink noise, which is correlated in time.",
+        default="white",
+        when=When.BEFORE_TRAINING,
+    )
+    defaults = Defaults(hidden_sizes=(128, 128), buffer_size=1_000_000, target_tau=0.01)
+    experience_kind = Replay
+    schedules: ClassVar[tuple[str, ...]] = ("priority_beta",)
     has_target_actor = False
-    actor: ControlActor
-    critics: Critics
-    target_critics: Critics | None
+    outputs_per_action = 1  # of the actor, for each dimension of the action
 
-    def __init__(
-        self,
-        env: Env,
-        *,
-        hidden_sizes: Sequence[int] | None = None,
-        lr: Scheduled = 1e-3,
-        rollout_length: int = 8,
-        batch_size: int = 128,
-        buffer_size: int = 1_000_000,
-        target_update_interval: int | None = 1,
-        target_tau: float | None = None,
-        num_critics: int = 2,
-        critic_layer_norm: bool = False,
-        critic_dropout: float = 0.0,
-        policy_delay: int = 1,
-        exploration_noise: Literal["white", "pink"] = "white",
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(
-            env,
-            hidden_sizes=checks.default(hidden_sizes, self.defaults.general["hidden_sizes"]),
-            lr=lr,
-            rollout_length=rollout_length,
-            batch_size=batch_size,
-            buffer_size=buffer_size,
-            target_update_interval=target_update_interval,
-            target_tau=0.01 if target_tau is None and target_update_interval else target_tau,
-            **kwargs,
-        )
-        self.action_size = require_bounded_actions(
-            type(self).__name__, self.source.name, self.spaces
-        )
-        if not self.architecture.hidden_sizes:
-            raise ConfigError(
-                "hidden_sizes needs a layer, or a critic would be linear in the action."
-            )
-        self.num_critics = checks.count("num_critics", num_critics)
-        self.critic_layer_norm = checks.flag("critic_layer_norm", critic_layer_norm)
-        self.critic_dropout = checks.number("critic_dropout", critic_dropout, 0, 0.9)
-        self.policy_delay = checks.count("policy_delay", policy_delay)
-        colour = checks.choice("exploration_noise", exploration_noise, ("white", "pink"))
-        self.exploration = ActionNoise((self.num_envs, self.action_size), is_pink=colour == "pink")
-        self.actor_learner = self.add_learner(self.actor_parameters)
-        self._of_actor: Extras = {}
-
-    # What a subclass provides. `noise` is standard normal, and has the shape of the actions.
+    # What a subclass provides
 
     @abstractmethod
     def policy(self, observation: Tensor, noise: Tensor | None) -> Tensor:
-        """Actions in [-1, 1]: exploring, or without `noise` the greedy ones."""
+        """Actions that explore with standard normal `noise`, or without it the greedy ones."""
 
     @abstractmethod
-    def critic_target(
-        self, minibatch: Minibatch, scalars: Scalars, noise: Tensor, kept: Tensor | None
-    ) -> Tensor:
-        """[batch, samples of the return]."""
+    def critic_target(self, minibatch: Minibatch, scalars: Scalars) -> Tensor:
+        """The TD target: [batch, 1], or [batch, samples] for a distribution of returns."""
 
     @abstractmethod
+    def actor_loss(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
+        """The loss, and extras that are logged under their names."""
+
     def critic_errors(self, values: Tensor, target: Tensor) -> Tensor:
         """Each transition's loss, [batch], from the critics' output."""
+        return (values - target).square().sum((0, 2))
 
-    @abstractmethod
-    def actor_loss(
-        self, observation: Tensor, scalars: Scalars, noise: Tensor, kept: Tensor | None
-    ) -> tuple[Tensor, Extras]:
-        """The extras are logged under their names."""
+    def critic_outputs(self) -> int:
+        return 1
+
+    # What a subclass may use
+
+    def values(self, minibatch: Minibatch, action: Tensor) -> Tensor:
+        """The critics' output for the observations and these actions: [critics, batch, outputs]."""
+        return self.critics(minibatch["observation"], action, minibatch.get("dropout_mask"))
+
+    def next_values(self, minibatch: Minibatch, action: Tensor) -> Tensor:
+        """The same from the target critics, for the next observations."""
+        critics = self.critics if self.target_critics is None else self.target_critics
+        return critics(minibatch["next_observation"], action, minibatch.get("next_dropout_mask"))
 
     # The update
 
     def learn(self, batch: TensorDict) -> None:
         if not len(batch):
             return
-        minibatches = split(dict(batch.items()), self.batch_size)
-        scalars, targets, outcomes = self.scheduled(*self.schedules), self.target_networks, []
-        # Targets that move with every step of a learner are part of its update.
-        with_critics = targets.interval == 1 and not self.has_target_actor
-        with_actor = targets.interval == self.policy_delay and self.has_target_actor
-        for minibatch, noise, kept in zip(minibatches, *self._draws(len(minibatches)), strict=True):
-            then = targets.follow if with_critics else None
-            outcomes.append(
-                self.learner.step(
-                    self.critic_loss, minibatch, scalars, noise[0], kept[:2], then=then
+        minibatches = self.experience.minibatches(dict(batch.items()))
+        draws = self._draws(len(minibatches), len(minibatches[0]["reward"]))
+        scalars, outcomes = self.scalars(), []
+        period = self.policy_delay if self.has_target_actor else 1
+        for minibatch, (for_critics, for_actor) in zip(minibatches, draws, strict=True):
+            with self.target_networks.trailing(period) as then:
+                last, before = (then, None) if self.has_target_actor else (None, then)
+                outcomes.append(
+                    self.learner.step(
+                        self.critic_loss, minibatch | for_critics, scalars, then=before
+                    )
                 )
-            )
-            if self.updates % self.policy_delay == 0:
-                arguments = minibatch["observation"], scalars, noise[1], kept[2]
-                then = targets.follow if with_actor else None
-                self._of_actor = self.actor_learner.step(self.actor_loss, *arguments, then=then)
-            if not (with_critics or with_actor) and self.updates % targets.interval == 0:
-                targets.follow()
-        self.write_priorities(batch, outcomes)
+                if self.updates % self.policy_delay == 0:
+                    self.actor_learner.step(
+                        self.actor_loss, minibatch | for_actor, scalars, then=last
+                    )
+        self.experience.write_priorities(batch, outcomes)
         if self.wants_diagnostics:
-            self._diagnose(outcomes[-1])
+            self.record("q/mean", outcomes[-1]["_values"].mean())
+            if self.prioritized:
+                self.record("replay/median_weight", outcomes[-1]["_weight"].median())
 
-    def critic_loss(
-        self, minibatch: Minibatch, scalars: Scalars, noise: Tensor, kept: Sequence[Tensor | None]
-    ) -> tuple[Tensor, Extras]:
+    def critic_loss(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
+        """The loss, and extras that are logged under their names."""
         with torch.no_grad():
-            target = self.critic_target(minibatch, scalars, noise, kept[0])
-        values = self.critics(minibatch["observation"], minibatch["action"], kept[1])
-        errors = self.critic_errors(values, target)
-        if not self.prioritized:
-            return errors.mean(), {"values": values}
-        weight = importance_weights(minibatch["priority"], scalars["priority_beta"])
-        priority = (values.detach().mean(-1) - target.mean(-1)).abs().mean(0)
-        return (weight * errors).mean(), {"values": values, "weight": weight, "priority": priority}
-
-    def next_values(self, minibatch: Minibatch, action: Tensor, kept: Tensor | None) -> Tensor:
-        critics = self.critics if self.target_critics is None else self.target_critics
-        return critics(minibatch["next_observation"], action, kept)
-
-    def _draws(self, updates: int) -> tuple[Iterator[Tensor], Iterator[Sequence[Any]]]:
-        """For each update: noise for two sets of actions, and dropout for three passes."""
-        noises = normal_draws(
-            updates, (2, self.batch_size, self.action_size), self.rng, self.device
+            target = self.critic_target(minibatch, scalars)
+        values = self.values(minibatch, minibatch["action"])
+        loss, extras = mean_error(
+            self.critic_errors(values, target),
+            lambda: (values.detach().mean(-1) - target.mean(-1)).abs().mean(0),
+            minibatch,
+            scalars,
         )
-        if not self.critic_dropout:
-            return noises, repeat([None] * 3, updates)
-        sizes = self.architecture.hidden_sizes
-        shape = 3, len(sizes), self.num_critics, self.batch_size, max(sizes)
-        masks = dropout_masks(updates, shape, self.critic_dropout, self.rng, self.device)
-        return noises, (mask.unbind() for mask in masks)
+        return loss, extras | {"_values": values}
 
-    def _diagnose(self, of_critics: Extras) -> None:
-        self.record("q/mean", of_critics["values"].mean())
-        if self.prioritized:
-            self.record("replay/median_weight", of_critics["weight"].median())
-        for name, value in self._of_actor.items():
-            self.record(name, value)
+    def planned_updates(self) -> int:
+        return self.experience.planned_updates()
+
+    def _draws(self, updates: int, size: int) -> Iterator[tuple[Minibatch, Minibatch]]:
+        """The noise and dropout of each update: for the critics' loss, and for the actor's."""
+        noises = normal_draws(updates, (2, size, self.action_size), self.rng, self.device)
+        masks: Iterator[Any] = repeat(None, updates)
+        if self.critic_dropout:
+            sizes = self.architecture.hidden_sizes
+            shape = 3, len(sizes), self.num_critics, size, max(sizes)
+            masks = dropout_masks(updates, shape, self.critic_dropout, self.rng, self.device)
+        for noise, mask in zip(noises, masks, strict=True):
+            for_critics, for_actor = {"noise": noise[0]}, {"noise": noise[1]}
+            if mask is not None:
+                for_critics |= {"next_dropout_mask": mask[0], "dropout_mask": mask[1]}
+                for_actor["dropout_mask"] = mask[2]
+            yield for_critics, for_actor
 
     # Acting
 
@@ -201,38 +176,65 @@ class OffPolicyActorCritic(ReplayAlgorithm):
             return {"action": torch.erf(noise / 2**0.5)}  # uniform, and as correlated as the noise
         return {"action": self.policy(observation, noise.to(self.device))}
 
+    def start_rank_state(self) -> None:
+        is_pink = self.exploration_noise == "pink"
+        self.exploration = ActionNoise((self.num_envs, self.action_size), is_pink)
+
     def rank_state(self) -> dict[str, Any]:
         return {"exploration": self.exploration.state_dict()}
 
     def load_rank_state(self, state: dict[str, Any]) -> None:
         self.exploration.load_state_dict(state["exploration"])
 
-    # Networks
+    # Construction
 
-    def build_networks(self, actor_outputs: int, critic_outputs: int) -> None:
-        with self.building_networks():
-            normalize = self.normalize_observations
-            self.actor = ControlActor(self.architecture, actor_outputs, normalize)
-            self.critics = Critics(
-                self.architecture,
-                self.action_size,
-                self.num_critics,
-                critic_outputs,
-                normalize=normalize,
-                layer_norm=self.critic_layer_norm,
-                dropout=self.critic_dropout,
+    @classmethod
+    def _check_spaces(cls, env: str, spaces: Spaces) -> None:
+        require_bounded_actions(cls.__name__, env, spaces)
+
+    @classmethod
+    def _check_settings(cls, settings: Settings) -> None:
+        check_network_settings(settings)
+        check_replay_settings(settings)
+        if not settings.hidden_sizes:
+            raise ConfigError(
+                "hidden_sizes needs a layer, or a critic would be linear in the action."
             )
-            self.target_networks.add("target_critics", leader="critics")
-            if self.has_target_actor:
-                self.target_networks.add("target_actor", leader="actor")
+
+    def _add_learners(self) -> None:
+        self.learner = self.add_learner(self.critic_parameters)
+        self.actor_learner = self.add_learner(self.actor_parameters, lr="actor_lr")
+
+    def _build_networks(self) -> None:
+        self.architecture, normalize = architecture_of(self._settings), self.normalize_observations
+        self.action_size = len(self.spaces.action.low)
+        outputs = self.outputs_per_action * self.action_size
+        self.actor = ControlActor(self.architecture, outputs, normalize)
+        self.critics = Critics(
+            self.architecture,
+            self.action_size,
+            self.num_critics,
+            self.critic_outputs(),
+            normalize=normalize,
+            layer_norm=self.critic_layer_norm,
+            dropout=self.critic_dropout,
+        )
+        self.target_critics: Critics | None
+        self.target_networks.add("target_critics", online="critics")
+        if self.has_target_actor:
+            self.target_actor: ControlActor | None
+            self.target_networks.add("target_actor", online="actor")
+
+    def _follow_settings(self) -> None:
+        for critics in filter(None, (self.critics, self.target_critics)):
+            critics.dropout = self.critic_dropout
 
     def trained_networks(self) -> list[Any]:
         return [self.actor, self.critics]
 
-    def optimized_parameters(self) -> list[nn.Parameter]:
-        return [weight for weight in self.critics.parameters() if weight.requires_grad]
+    def critic_parameters(self) -> list[nn.Parameter]:
+        return list(self.critics.parameters())
 
     def actor_parameters(self) -> list[nn.Parameter]:
-        """Also any that are no part of a network, such as SAC's temperature."""
-        of_critics = set(self.critics.parameters())
-        return [weight for weight in super().optimized_parameters() if weight not in of_critics]
+        of_critics = set(self.critics.parameters())  # a user may have tied some of their layers
+        return [weight for weight in self.actor.parameters() if weight not in of_critics]

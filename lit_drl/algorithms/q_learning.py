@@ -9,55 +9,34 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor, nn
 
-from lit_drl import checks
 from lit_drl.acting.exploration import EpsilonGreedy, require_discrete_actions
-from lit_drl.envs.source import Env
 from lit_drl.errors import ConfigError
-from lit_drl.functional.schedules import Scheduled
 from lit_drl.functional.td import greedy_action
+from lit_drl.settings.declare import AutoSchedule, Defaults, Setting, When, setting
+from lit_drl.spaces.description import Spaces
 from lit_drl.training.module import Algorithm
 
 LARGEST_TABLE = 10**8
 
 
 class QLearning(Algorithm):
-    """Q-learning on a table: move Q(s, a) a fraction `lr` of the way to r + γ max Q(s', ·).
+    """Tabular Q-learning: Q(s, a) += lr · (r + γ max Q(s', ·) − Q(s, a)).
 
-    Args:
-        rollout_length: Steps of each env between passes over the new transitions.
-        epsilon: The chance of a random action, or a schedule. Default: from 1 to 0.1 over half of
-            the budget.
+    Watkins and Dayan, "Q-learning" (1992).
     """
 
-    highest_lr = 1
-    strides: Tensor
-
-    def __init__(
-        self,
-        env: Env,
-        *,
-        num_envs: int = 8,
-        lr: Scheduled = 0.1,
-        rollout_length: int = 16,
-        epsilon: Scheduled | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(env, num_envs=num_envs, lr=lr, **kwargs)
-        self.actions = require_discrete_actions("QLearning", self.source.name, self.spaces)
-        self.rollout_length = checks.count("rollout_length", rollout_length)
-        decay: Scheduled = {"start": 1.0, "end": 0.1, "fraction": 0.5}
-        self.epsilon = self.schedule("epsilon", checks.default(epsilon, decay), 1)
-        parts = self.spaces.observation.parts
-        sizes = [size for part in parts for size in part.sizes]
-        is_discrete = all(part.kind == "categorical" for part in parts)
-        if not is_discrete or math.prod(sizes) * self.actions > LARGEST_TABLE:
-            raise ConfigError(
-                f"QLearning needs discrete observations and at most {LARGEST_TABLE:,} Q-values, "
-                f"but {self.source.name} has {self.spaces}. Use DQN, C51, QRDQN, Rainbow or PPO."
-            )
-        self.table = nn.Parameter(torch.zeros(math.prod(sizes), self.actions))
-        strides = [math.prod(sizes[index + 1 :]) for index in range(len(sizes))]
-        self.register_buffer("strides", torch.tensor(strides), persistent=False)
+    lr: AutoSchedule = setting("The learning rate, or a schedule.", default=0.1, high=1)
+    rollout_length: Setting[int] = setting(
+        "Steps of each env between passes over the new transitions.",
+        default=16,
+        when=When.BETWEEN_FITS,
+    )
+    epsilon: AutoSchedule = setting(
+        "The chance of a random action in ε-greedy exploration, or a schedule.",
+        default={"start": 1.0, "end": 0.1, "fraction": 0.5},
+        high=1,
+    )
+    defaults = Defaults(num_envs=8)
 
     def learn(self, batch: TensorDict) -> None:
         steps = {key: value.transpose(0, 1).flatten(0, 1) for key, value in batch.items()}
@@ -111,6 +90,27 @@ class QLearning(Algorithm):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # It gets no gradient. Its steps advance global_step, which ModelCheckpoint waits for.
         return torch.optim.SGD([self.table])
+
+    @classmethod
+    def _check_spaces(cls, env: str, spaces: Spaces) -> None:
+        actions, parts = (
+            require_discrete_actions("QLearning", env, spaces),
+            spaces.observation.parts,
+        )
+        states = math.prod(size for part in parts for size in part.sizes)
+        if any(part.kind != "categorical" for part in parts) or states * actions > LARGEST_TABLE:
+            raise ConfigError(
+                f"QLearning needs discrete observations and at most {LARGEST_TABLE:,} Q-values, "
+                f"but {env} has {spaces}. Use DQN, C51, QRDQN, Rainbow or PPO."
+            )
+
+    def _build_networks(self) -> None:
+        self.actions = self.spaces.action.sizes[0]
+        sizes = [size for part in self.spaces.observation.parts for size in part.sizes]
+        self.table = nn.Parameter(torch.zeros(math.prod(sizes), self.actions))
+        strides = [math.prod(sizes[index + 1 :]) for index in range(len(sizes))]
+        self.strides: Tensor
+        self.register_buffer("strides", torch.tensor(strides), persistent=False)
 
     def _states(self, observation: Tensor) -> Tensor:
         parts = self.spaces.observation.split(observation)

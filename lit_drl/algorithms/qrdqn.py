@@ -5,33 +5,28 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lit_drl import checks
 from lit_drl.algorithms.value_based import ValueBased
-from lit_drl.envs.source import Env
 from lit_drl.functional.distributional import quantile_loss
 from lit_drl.functional.td import td_target
+from lit_drl.settings.declare import Defaults, Setting, When, setting
 
 
 class QRDQN(ValueBased):
     """QR-DQN: learn the return's quantiles at fixed, evenly spaced levels.
 
-    Args:
-        num_quantiles: How many.
-        loss: The pinball loss finds the true quantiles; the Huber form is smoother near zero.
+    Dabney et al., "Distributional reinforcement learning with quantile regression" (2018).
     """
 
-    def __init__(
-        self,
-        env: Env,
-        *,
-        num_quantiles: int = 51,
-        loss: Literal["huber", "pinball"] = "huber",
-        max_grad_norm: float | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(env, max_grad_norm=max_grad_norm, **kwargs)
-        self.huber = checks.choice("loss", loss, ("huber", "pinball")) == "huber"
-        self.build_networks(checks.count("num_quantiles", num_quantiles))
+    num_quantiles: Setting[int] = setting("Quantiles for each action.", default=51, when=When.NEVER)
+    loss_name: Setting[Literal["huber", "pinball"]] = setting(
+        "The pinball loss finds the true quantiles. The quantile Huber loss is smoother near zero.",
+        alias="loss",
+        default="huber",
+    )
+    defaults = Defaults(max_grad_norm=None)
+
+    def outputs_per_action(self) -> int:
+        return self.num_quantiles
 
     def return_distribution(self, observation: Any) -> tuple[Tensor, Tensor]:
         """Values, in order, and probabilities, each [actions, atoms], for one raw observation."""
@@ -45,4 +40,4 @@ class QRDQN(ValueBased):
         return td_target(reward[:, None], discount[:, None], next_output)
 
     def errors(self, output: Tensor, target: Tensor) -> Tensor:
-        return quantile_loss(output, target, self.huber)
+        return quantile_loss(output, target, self.loss_name == "huber")

@@ -6,86 +6,75 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor
 
-from lit_drl import checks
-from lit_drl.algorithms.policy_gradient import PolicyGradient
+from lit_drl.algorithms.actor_critic import SHARED_IF_ENCODER, ActorCritic
 from lit_drl.data.minibatches import Minibatch
-from lit_drl.data.rollouts import EpisodeLoader
-from lit_drl.envs.simulator import Simulator
-from lit_drl.envs.source import Env
 from lit_drl.functional import returns
 from lit_drl.functional.arrays import to_numpy, to_tensor
+from lit_drl.networks.actor_critic import Critic
 from lit_drl.networks.scores import squared_scores
+from lit_drl.settings.declare import Auto, Defaults, Setting, When, absent, setting, switching
+from lit_drl.settings.defaults import falling_rate
 from lit_drl.training.baselines import OtherEpisodes
-from lit_drl.training.deep import Scalars
-from lit_drl.training.defaults import Defaults
-from lit_drl.training.optimization.graph import Extras
+from lit_drl.training.experience import Episodes
+from lit_drl.training.optimization.graph import Extras, Scalars
+
+_HAS_CRITIC = "baseline='value'", lambda settings: settings.baseline == "value"
 
 
-class REINFORCE(PolicyGradient):
+class REINFORCE(ActorCritic):
     """REINFORCE: one step up the Monte Carlo policy gradient for each batch of whole episodes.
 
-    Args:
-        episodes_per_env: Episodes that each env plays in an iteration.
-        baseline: Taken off the returns: nothing, the other episodes' mean, their
-            variance-optimal constant, or a learned value.
-        discount_weights: Weigh step t by γ^t, as the discounted objective's true gradient does.
-        value_coef: The weight of the learned value's loss. Default: 0.5.
-        shared_network: The learned value shares all but its head with the policy. Default: for
-            images and for your own encoder.
+    Williams, "Simple statistical gradient-following algorithms for connectionist reinforcement
+    learning" (1992).
     """
 
-    defaults = PolicyGradient.defaults | Defaults(
-        general={"lr": 3e-3},
-        # With standardised inputs, more seeds settle for a poor habit on CartPole.
-        for_mlp={"lr": {"start": 1e-2, "end": 0.0}, "normalize_observations": False},
+    episodes_per_env: Setting[int] = setting(
+        "Episodes that each env plays in an iteration.", default=1
     )
-
-    def __init__(
-        self,
-        env: Env,
-        *,
-        num_envs: int = 4,
-        max_grad_norm: float | None = None,
-        normalize_advantages: bool = False,
-        episodes_per_env: int = 1,
-        baseline: Literal["none", "mean", "optimal", "value"] = "mean",
-        discount_weights: bool = False,
-        value_coef: float | None = None,
-        shared_network: bool | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(
-            env,
-            num_envs=num_envs,
-            max_grad_norm=max_grad_norm,
-            normalize_advantages=normalize_advantages,
-            **kwargs,
-        )
-        self.episodes_per_env = checks.count("episodes_per_env", episodes_per_env)
-        self.baseline = checks.choice("baseline", baseline, ("none", "mean", "optimal", "value"))
-        self.discount_weights = checks.flag("discount_weights", discount_weights)
-        has_critic = baseline == "value"
-        checks.only_with(
-            "baseline='value'", has_critic, value_coef=value_coef, shared_network=shared_network
-        )
-        checks.only_with(
-            "baseline='mean' or 'value' (it takes off the mean itself)",
-            baseline in ("mean", "value"),
-            normalize_advantages=normalize_advantages or None,
-        )
-        self.value_coef = checks.number("value_coef", checks.default(value_coef, 0.5), 0)
-        self._others = OtherEpisodes()
-        self.build_network(self.critic_kind(shared_network) if has_critic else None)
+    baseline: Setting[Literal["none", "mean", "optimal", "value"]] = setting(
+        "What is subtracted from the returns: nothing, the other episodes' mean, their "
+        "variance-optimal constant, or a learned value.",
+        default="mean",
+        when=switching(lambda baseline: baseline == "value", When.NEVER),
+    )
+    discount_weights: Setting[bool] = setting(
+        "Weigh step t by γ^t, as the discounted objective's true gradient does.", default=False
+    )
+    value_coef: Auto[float] = setting(
+        "The coefficient of the value loss.", default=0.5, only_with=_HAS_CRITIC
+    )
+    shared_network: Auto[bool] = setting(
+        "The policy and the learned value share all but their heads.",
+        default=SHARED_IF_ENCODER,
+        only_with=_HAS_CRITIC,
+        when=When.NEVER,
+    )
+    normalize_advantages: Setting[bool] = setting(
+        "Standardise the advantages, by statistics of other episodes.",
+        default=False,
+        only_with=("baseline='mean' or 'value'", lambda s: s.baseline in ("mean", "value")),
+    )
+    rollout_length: Auto[int] = absent()
+    advantage: Setting[Any] = absent()
+    gae_lambda: Auto[float] = absent()
+    n_step: Auto[int] = absent()
+    defaults = Defaults(
+        num_envs=4, lr=falling_rate(1e-2, 3e-3), normalize_observations=False, max_grad_norm=None
+    )
+    experience_kind = Episodes
 
     def learn(self, batch: TensorDict) -> None:
         steps = self._steps_of_whole_episodes(batch)
-        steps["advantage"] = self._advantages(steps)
+        self.improve(steps | {"advantage": self._baselined(steps)})
+
+    def improve(self, batch: Minibatch) -> None:
         # Each batch has a length of its own, so there is nothing to gain from compiling.
-        loss, extras = self.loss(steps, self.scheduled("entropy_coef"))
+        loss, extras = self.loss(batch, self.scalars())
         self.update(loss)
-        self.record_losses(extras)
+        self.record_extras(extras)
         if self.wants_diagnostics:
-            self.record_step_size(extras["policy"].detach(), steps)
+            self.record_entropy(extras["_policy"])
+            self.record_step_size(extras["_policy"].detach(), batch)
 
     def loss(self, steps: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
         observation, action_mask = steps["observation"], steps.get("action_mask")
@@ -93,20 +82,20 @@ class REINFORCE(PolicyGradient):
         episodes, extras = self.num_envs * self.episodes_per_env, {}
         if self.baseline == "value":
             policy, value = self.network(observation, action_mask)
-            extras["value_loss"] = (value - steps["return"]).square().sum() / episodes
+            extras["loss/value"] = (value - steps["return"]).square().sum() / episodes
         else:
             policy = self.network.policy(observation, action_mask)
         weighted = steps["weight"] * steps["advantage"]
         policy_loss = -(policy.log_prob(steps["action"]) * weighted).sum() / episodes
         loss = policy_loss - self.policy_bonus(policy, scalars) * len(observation) / episodes
-        loss = loss + self.value_coef * extras.get("value_loss", 0.0)
-        return loss, extras | {"policy": policy.parameters, "policy_loss": policy_loss}
+        loss = loss + self.value_coef * extras.get("loss/value", 0.0)
+        return loss, extras | {"_policy": policy.parameters, "loss/policy": policy_loss}
 
     def _steps_of_whole_episodes(self, batch: TensorDict) -> Minibatch:
         done, counted = batch["done"], batch["counted"]
         reward, cut_off = to_numpy(batch["reward"]).copy(), done & ~batch["terminated"] & counted
         if self.baseline == "value" and cut_off.any():
-            remainder = self.estimate_values(batch["next_observation"][cut_off])
+            remainder = self.estimate_values({"observation": batch["next_observation"][cut_off]})
             reward[to_numpy(cut_off)] += self.gamma * remainder
         decay = self.gamma if self.discount_weights else 1.0
         steps = {
@@ -120,14 +109,14 @@ class REINFORCE(PolicyGradient):
         ends = steps.pop("ends").long()
         return steps | {"episode": ends.cumsum(0) - ends}
 
-    def _advantages(self, steps: Minibatch) -> Tensor:
-        """Nothing that is taken off an episode's returns, or scales them, depends on it."""
+    def _baselined(self, steps: Minibatch) -> Tensor:
+        """Nothing that is subtracted from an episode's returns, or scales them, depends on it."""
         advantage, episode = steps["return"], steps["episode"]
         if self.baseline == "value":
-            value = to_tensor(self.estimate_values(steps["observation"]), like=advantage)
+            value = to_tensor(self.estimate_values(steps), like=advantage)
             self.record("critic/explained_variance", returns.explained_variance(value, advantage))
             advantage = advantage - value
-        if self.normalize_advantages:  # which takes off a mean, so `baseline="mean"` needs no other
+        if self.normalize_advantages:  # which subtracts a mean, so `baseline="mean"` needs no other
             ones = torch.ones_like(advantage)
             centred = advantage - self._others.ratio(advantage, ones, episode, self.ranks)
             return centred / self._others.deviation(centred, self.ranks)
@@ -143,8 +132,12 @@ class REINFORCE(PolicyGradient):
             return advantage - self._others.ratio(numerator, score, episode, self.ranks)
         return advantage
 
-    def make_loader(self, simulator: Simulator) -> EpisodeLoader:
-        return EpisodeLoader(simulator, self, self.episodes_per_env)
+    def _critic(self) -> Critic | None:
+        return super()._critic() if self.baseline == "value" else None
+
+    def start_rank_state(self) -> None:
+        super().start_rank_state()
+        self._others = OtherEpisodes()
 
     def rank_state(self) -> dict[str, Any]:
         return super().rank_state() | {"other_episodes": self._others.state_dict()}

@@ -1,7 +1,7 @@
 """Soft actor-critic."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -9,67 +9,56 @@ from torch import Tensor, nn
 from lit_drl import checks
 from lit_drl.algorithms.off_policy import OffPolicyActorCritic
 from lit_drl.data.minibatches import Minibatch
-from lit_drl.envs.source import Env
 from lit_drl.functional.continuous import squashed_gaussian, unsquashed
-from lit_drl.functional.schedules import Scheduled
+from lit_drl.functional.schedules import Schedule, Scheduled, parse_schedule
 from lit_drl.functional.td import td_target
-from lit_drl.training.deep import Scalars
-from lit_drl.training.optimization.graph import Extras
+from lit_drl.settings.declare import Auto, Converted, Derived, When, setting, switching
+from lit_drl.training.optimization.graph import Extras, Scalars
+
+_IS_LEARNED = "temperature='auto'", lambda settings: settings.temperature == "auto"
 
 
 class SAC(OffPolicyActorCritic):
-    """SAC: a squashed Gaussian policy that maximises reward plus temperature × entropy.
+    """Soft actor-critic: a squashed Gaussian policy that maximises reward + temperature × entropy.
 
-    Args:
-        temperature: The weight of the entropy: a number, a schedule, or "auto" to learn it.
-        initial_temperature: Where a learned one starts. Default: 0.1.
-        target_entropy: What a learned one aims at. Default: minus the action's size.
+    Haarnoja et al., "Soft actor-critic algorithms and applications" (2018).
     """
 
+    temperature: Converted[Scheduled | Literal["auto"], Schedule | Literal["auto"]] = setting(
+        'The entropy coefficient α: a number, a schedule, or "auto" to learn it.',
+        default="auto",
+        check=lambda name, value: value if value == "auto" else parse_schedule(name, value),
+        when=switching(lambda temperature: temperature == "auto", When.NEVER),
+    )
+    initial_temperature: Auto[float] = setting(
+        "Where a learned temperature starts.",
+        default=0.1,
+        check=checks.positive,
+        only_with=_IS_LEARNED,
+        usually_applies=True,
+        when=When.NEVER,
+    )
+    target_entropy: Auto[float] = setting(
+        "The entropy that a learned temperature aims at.",
+        default=Derived("minus the action's size", lambda s: -len(s.spaces.action.low)),
+        check=checks.number,
+        only_with=_IS_LEARNED,
+    )
     schedules = ("priority_beta", "temperature")
+    outputs_per_action = 2  # the mean, and the logarithm of the standard deviation
 
-    def __init__(
-        self,
-        env: Env,
-        *,
-        temperature: Scheduled | Literal["auto"] = "auto",
-        initial_temperature: float | None = None,
-        target_entropy: float | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(env, **kwargs)
-        is_learned = temperature == "auto"
-        checks.only_with(
-            "temperature='auto'",
-            is_learned,
-            initial_temperature=initial_temperature,
-            target_entropy=target_entropy,
-        )
-        self.temperature = (
-            None if temperature == "auto" else self.schedule("temperature", temperature)
-        )
-        start = checks.positive("initial_temperature", checks.default(initial_temperature, 0.1))
-        self.log_temperature = nn.Parameter(torch.tensor(math.log(start))) if is_learned else None
-        entropy = checks.default(target_entropy, -self.action_size)
-        self.target_entropy = checks.number("target_entropy", entropy)
-        self.build_networks(2 * self.action_size, self.critic_outputs())
-
-    def critic_target(
-        self, minibatch: Minibatch, scalars: Scalars, noise: Tensor, kept: Tensor | None
-    ) -> Tensor:
-        action, log_prob = self.sample(minibatch["next_observation"], noise)
-        values = self.pessimistic(self.next_values(minibatch, action, kept))
+    def critic_target(self, minibatch: Minibatch, scalars: Scalars) -> Tensor:
+        action, log_prob = self.sample(minibatch["next_observation"], minibatch["noise"])
+        values = self.pessimistic(self.next_values(minibatch, action))
         soft_values = values - self._temperature(scalars) * log_prob[:, None]
         return td_target(minibatch["reward"][:, None], minibatch["discount"][:, None], soft_values)
 
     def critic_errors(self, values: Tensor, target: Tensor) -> Tensor:
-        return (values - target).square().sum((0, 2)) / 2
+        return super().critic_errors(values, target) / 2
 
-    def actor_loss(
-        self, observation: Tensor, scalars: Scalars, noise: Tensor, kept: Tensor | None
-    ) -> tuple[Tensor, Extras]:
-        action, log_prob = self.sample(observation, noise)
-        value = self.value_for_actor(self.critics(observation, action, kept))
+    def actor_loss(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
+        action, log_prob = self.sample(minibatch["observation"], minibatch["noise"])
+        value = self.value_for_actor(self.values(minibatch, action))
         temperature, entropy = self._temperature(scalars), -log_prob.mean()
         loss = policy_loss = -(value.mean() + temperature * entropy)
         if self.log_temperature is not None:
@@ -85,15 +74,22 @@ class SAC(OffPolicyActorCritic):
         mean, log_std = self.actor(observation).chunk(2, -1)
         return mean.tanh() if noise is None else unsquashed(mean, log_std, noise).tanh()
 
-    def critic_outputs(self) -> int:
-        return 1
-
     def pessimistic(self, values: Tensor) -> Tensor:
         """[critics, batch, outputs] to [batch, samples of the return]."""
         return values.amin(0)
 
     def value_for_actor(self, values: Tensor) -> Tensor:
         return values.amin(0)
+
+    def actor_parameters(self) -> list[nn.Parameter]:
+        """With the temperature, which needs no optimiser of its own: Adam treats weights apart."""
+        learned = [] if self.log_temperature is None else [self.log_temperature]
+        return learned + super().actor_parameters()
+
+    def _build_networks(self) -> None:
+        super()._build_networks()
+        start = torch.tensor(math.log(self.initial_temperature))
+        self.log_temperature = nn.Parameter(start) if self.temperature == "auto" else None
 
     def _temperature(self, scalars: Scalars) -> Tensor:
         learned = self.log_temperature

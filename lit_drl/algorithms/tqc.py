@@ -1,33 +1,28 @@
 """Truncated quantile critics."""
 
-from typing import Any
-
 from torch import Tensor
 
 from lit_drl import checks
 from lit_drl.algorithms.sac import SAC
-from lit_drl.envs.source import Env
 from lit_drl.functional.continuous import without_highest
 from lit_drl.functional.distributional import quantile_loss
+from lit_drl.settings.declare import Setting, When, setting
+from lit_drl.settings.resolve import Settings
 
 
 class TQC(SAC):
-    """TQC: SAC whose critics learn quantiles, and whose target drops the highest of them.
+    """Truncated quantile critics: SAC whose target drops the highest quantiles of the return.
 
-    Args:
-        num_quantiles: Of each critic.
-        dropped_quantiles: For each critic. More makes the target more pessimistic.
+    Kuznetsov et al., "Controlling overestimation bias with truncated mixture of continuous
+    distributional quantile critics" (2020).
     """
 
-    def __init__(
-        self, env: Env, *, num_quantiles: int = 25, dropped_quantiles: int = 2, **kwargs: Any
-    ) -> None:
-        self.num_quantiles = checks.count("num_quantiles", num_quantiles)
-        dropped = checks.count("dropped_quantiles", dropped_quantiles, 0)
-        self.dropped_quantiles = checks.at_most(
-            "dropped_quantiles", dropped, "num_quantiles - 1", self.num_quantiles - 1
-        )
-        super().__init__(env, **kwargs)
+    num_quantiles: Setting[int] = setting("Quantiles of each critic.", default=25, when=When.NEVER)
+    dropped_quantiles: Setting[int] = setting(
+        "Quantiles dropped for each critic. More makes the target more pessimistic.",
+        default=2,
+        low=0,
+    )
 
     def critic_outputs(self) -> int:
         return self.num_quantiles
@@ -41,3 +36,9 @@ class TQC(SAC):
 
     def value_for_actor(self, values: Tensor) -> Tensor:
         return values.mean((0, 2))
+
+    @classmethod
+    def _check_settings(cls, settings: Settings) -> None:
+        super()._check_settings(settings)
+        most = settings.num_quantiles - 1
+        checks.at_most("dropped_quantiles", settings.dropped_quantiles, "num_quantiles - 1", most)

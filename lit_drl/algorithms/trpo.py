@@ -1,35 +1,32 @@
 """Trust-region policy optimisation."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lit_drl import checks
-from lit_drl.algorithms.trust_region import TrustRegion
+from lit_drl.algorithms.npg import NPG
 from lit_drl.data.minibatches import Minibatch
-from lit_drl.envs.source import Env
+from lit_drl.settings.declare import Setting, absent, setting
 
 
-class TRPO(TrustRegion):
-    """TRPO: the natural-gradient step, shortened until it truly helps and truly keeps to max_kl.
+class TRPO(NPG):
+    """Trust-region policy optimisation: NPG's step, shortened by a backtracking line search.
 
-    Args:
-        line_search_steps: Step lengths to try before leaving the policy as it was.
-        line_search_shrink: Each is this fraction of the one before.
+    Schulman et al., "Trust region policy optimization" (2015).
     """
 
-    def __init__(
-        self,
-        env: Env,
-        *,
-        line_search_steps: int = 10,
-        line_search_shrink: float = 0.8,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(env, **kwargs)
-        self.line_search_steps = checks.count("line_search_steps", line_search_steps)
-        self.line_search_shrink = checks.positive("line_search_shrink", line_search_shrink, 1)
+    line_search_steps: Setting[int] = setting(
+        "Step lengths to try before leaving the policy as it was.", default=10
+    )
+    line_search_shrink: Setting[float] = setting(
+        "Each step length is this fraction of the one before.",
+        default=0.8,
+        check=partial(checks.positive, high=1),
+    )
+    fisher: Setting[Any] = absent("cg")
 
     def take_step(self, step: Tensor, batch: Minibatch, objective: Tensor) -> None:
         weights = self.actor_parameters()
@@ -37,7 +34,7 @@ class TRPO(TrustRegion):
         for attempt in range(self.line_search_steps):
             fraction = self.line_search_shrink**attempt
             self.move_actor(fraction * step)
-            policy = self.policy_on(batch)
+            policy = self.network.policy_of(batch)
             outcome = [self.objective(policy, batch), policy.kl_from(batch["policy"]).mean()]
             new_objective, kl = self.ranks.mean(torch.stack(outcome))
             if (new_objective > objective) & (kl <= self.max_kl):

@@ -1,8 +1,7 @@
-"""The DQN family: Q-learning from replay, and the switches that compose."""
+"""The DQN family: Q-learning from a replay buffer, and the extensions that compose."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import repeat
 from typing import Any, Literal
@@ -14,116 +13,116 @@ from torch import Tensor, nn
 
 from lit_drl import checks
 from lit_drl.acting.exploration import EpsilonGreedy, normal_draws, require_discrete_actions
-from lit_drl.data.minibatches import Minibatch, split
-from lit_drl.envs.source import Env
+from lit_drl.data.minibatches import Minibatch
 from lit_drl.errors import ConfigError
-from lit_drl.functional.schedules import Scheduled
-from lit_drl.functional.td import greedy_action, importance_weights, of_action
+from lit_drl.functional.td import greedy_action, of_action
 from lit_drl.networks.noisy import NoisyLinear, noise_magnitude, noise_size
 from lit_drl.networks.q_network import QNetwork
+from lit_drl.settings.declare import Auto, AutoSchedule, Defaults, Setting, When, setting
+from lit_drl.settings.defaults import IF_VECTORS, by_network, falling_rate, hidden_layers, unless
+from lit_drl.settings.resolve import Settings
+from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import channels_first_shape
-from lit_drl.training.deep import Scalars
-from lit_drl.training.defaults import Defaults
-from lit_drl.training.optimization.graph import Extras
-from lit_drl.training.replay import ReplayAlgorithm
+from lit_drl.training.module import Algorithm
+from lit_drl.training.optimization.graph import Extras, Scalars
+from lit_drl.training.replay import Replay, mean_error
+from lit_drl.training.replay_settings import HAS_TARGET, ReplaySettings, check_replay_settings
+from lit_drl.training.shared_settings import (
+    NetworkSettings,
+    architecture_of,
+    check_network_settings,
+)
 
 Networks = tuple[QNetwork, QNetwork, QNetwork]
 """The one that evaluates the next action, the one that chooses it, and the one that learns."""
 
 
-class ValueBased(ReplayAlgorithm):
-    """A subclass says what the network's output means, and how far it is from a target.
+class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
+    """The base of the DQN family.
 
-    Args:
-        layer_norm: After each hidden layer. Default: in an MLP, and after the fast encoder.
-        epsilon: The chance of a random action, or a schedule. Default: 0 if noisy, from 1 to 0.05
-            over a tenth of the budget for an MLP, else from 1 to 0.02 over a fifth.
-        double: The online network chooses the next action, and the target network evaluates it.
-        dueling: Separate value and advantage heads.
-        dueling_center: What is taken off the advantages. Default: mean.
-        noisy: Linear layers with learned noise.
-        noise: Default: factorised.
-        noise_sigma: σ starts at this over the root of a layer's inputs. Default: 0.5.
-        random_shift: Move each replayed image by up to this many pixels along each axis.
+    A subclass says what the network's output means, what its target is, and how far apart they are.
     """
 
-    defaults = ReplayAlgorithm.defaults | Defaults(
-        general={
-            "lr": 5e-4,
-            "hidden_sizes": (256, 256),
-            "activation": "relu",
-            "layer_norm": False,
-            "epsilon": {"start": 1.0, "end": 0.02, "fraction": 0.2},
-        },
-        for_mlp={
-            "lr": {"start": 3e-3, "end": 0.0},
-            "hidden_sizes": (128, 128),
-            "layer_norm": True,
-            "normalize_observations": True,
-            "rollout_length": 16,
-            "batch_size": 128,
-            "n_step": 5,
-            "target_update_interval": 32,
-            "epsilon": {"start": 1.0, "end": 0.05, "fraction": 0.1},
-        },
+    layer_norm: Auto[bool] = setting(
+        "LayerNorm after each hidden layer.",
+        default=unless(
+            "with the fast encoder", lambda s: s.encoder == "fast", True, by_network(True, False)
+        ),
+        when=When.NEVER,
     )
-    network: QNetwork
-    target: QNetwork | None
-
-    def __init__(
-        self,
-        env: Env,
-        *,
-        num_envs: int = 4,
-        max_grad_norm: float | None = 10.0,
-        layer_norm: bool | None = None,
-        epsilon: Scheduled | None = None,
-        double: bool = False,
-        dueling: bool = False,
-        dueling_center: Literal["mean", "max"] | None = None,
-        noisy: bool = False,
-        noise: Literal["factorised", "independent"] | None = None,
-        noise_sigma: float | None = None,
-        random_shift: int = 0,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(env, num_envs=num_envs, max_grad_norm=max_grad_norm, **kwargs)
-        self.actions = require_discrete_actions(type(self).__name__, self.source.name, self.spaces)
-        if layer_norm is not None or not self.architecture.layer_norm:
-            is_on = checks.flag("layer_norm", self.or_usual("layer_norm", layer_norm))
-            self.architecture = replace(self.architecture, layer_norm=is_on)
-        self.is_double = checks.flag("double", double)
-        has_target = self.target_networks.exist
-        checks.only_with("a target_update_interval", has_target, double=double or None)
-
-        checks.only_with("dueling", checks.flag("dueling", dueling), dueling_center=dueling_center)
-        center = checks.choice("dueling_center", dueling_center or "mean", ("mean", "max"))
-        self.dueling_center = center if dueling else None
-
-        self.noisy = checks.flag("noisy", noisy)
-        checks.only_with("noisy", noisy, noise=noise, noise_sigma=noise_sigma)
-        kind = checks.choice("noise", noise or "factorised", ("factorised", "independent"))
-        sigma = checks.positive("noise_sigma", checks.default(noise_sigma, 0.5))
-        self._noisy_linear = partial(NoisyLinear, sigma=sigma, factorised=kind == "factorised")
-        decay: Scheduled = 0.0 if noisy else self.usual["epsilon"]
-        self.epsilon = self.schedule("epsilon", checks.default(epsilon, decay), 1)
-        self.random_shift = checks.count("random_shift", random_shift, 0)
-        self._check_random_shift()
-
-    def _check_random_shift(self) -> None:
-        if not self.random_shift:
-            return
-        images = [part for part in self.spaces.observation.parts if part.kind == "image"]
-        if not images:
-            raise ConfigError(f"random_shift is for images, but the env has {self.spaces}.")
-        side = min(min(channels_first_shape(image.shape)[1:]) for image in images)
-        if self.random_shift >= side:
-            raise ConfigError(
-                f"random_shift={self.random_shift} could move all of an image {side} pixels a side "
-                "out of view. A twentieth of the side is usual."
-            )
+    epsilon: AutoSchedule = setting(
+        "The chance of a random action in ε-greedy exploration, or a schedule.",
+        default=unless(
+            "if noisy",
+            lambda settings: settings.noisy,
+            0.0,
+            by_network(
+                {"start": 1.0, "end": 0.05, "fraction": 0.1},
+                {"start": 1.0, "end": 0.02, "fraction": 0.2},
+            ),
+        ),
+        high=1,
+        is_stored=False,
+    )
+    is_double: Setting[bool] = setting(
+        "Double Q-learning: the online network chooses the next action, and the target network "
+        "evaluates it.",
+        alias="double",
+        default=False,
+        only_with=HAS_TARGET,
+    )
+    dueling: Setting[bool] = setting(
+        "A dueling network: separate heads for the value and the advantages.",
+        default=False,
+        when=When.NEVER,
+    )
+    dueling_center: Auto[Literal["mean", "max"]] = setting(
+        "What is subtracted from the advantages.",
+        default="mean",
+        only_with="dueling",
+        when=When.NEVER,
+    )
+    noisy: Setting[bool] = setting(
+        "NoisyNet exploration: linear layers with learned noise.", default=False, when=When.NEVER
+    )
+    noise: Auto[Literal["factorised", "independent"]] = setting(
+        "One draw for each input and output of a layer, or one for each weight.",
+        default="factorised",
+        only_with="noisy",
+        when=When.NEVER,
+    )
+    noise_sigma: Auto[float] = setting(
+        "σ starts at this, divided by the square root of the layer's inputs.",
+        default=0.5,
+        check=checks.positive,
+        only_with="noisy",
+        when=When.NEVER,
+    )
+    random_shift: Setting[int] = setting(
+        "DrQ's augmentation: move each replayed image by up to this many pixels along each axis.",
+        default=0,
+        low=0,
+    )
+    defaults = Defaults(
+        num_envs=4,
+        lr=falling_rate(3e-3, 5e-4),
+        hidden_sizes=hidden_layers(128, 128),
+        normalize_observations=by_network(IF_VECTORS, False),
+        max_grad_norm=10.0,
+        rollout_length=by_network(16, 4),
+        batch_size=by_network(128, 64),
+        n_step=by_network(5, 1),
+        target_update_interval=by_network(32, 128),
+    )
+    experience_kind = Replay
+    schedules = ("priority_beta",)
+    minibatches_per_update = 1
 
     # What a subclass provides
+
+    def outputs_per_action(self) -> int | None:
+        """The network gives [batch, actions, this many], or with None [batch, actions]."""
+        return None
 
     @abstractmethod
     def expected_values(self, output: Tensor) -> Tensor:
@@ -131,60 +130,49 @@ class ValueBased(ReplayAlgorithm):
 
     @abstractmethod
     def bootstrap(self, reward: Tensor, discount: Tensor, next_output: Tensor) -> Tensor:
-        """The target, from the output for the chosen next action."""
+        """The TD target, from the target network's output for the chosen next action."""
 
     @abstractmethod
     def errors(self, output: Tensor, target: Tensor) -> Tensor:
-        """Each transition's loss, from the output for the action taken."""
+        """Each transition's loss, [batch], from the output for the action taken."""
 
     def priorities(self, output: Tensor, target: Tensor, errors: Tensor) -> Tensor:
+        """For prioritized replay, [batch]."""
         return errors
 
     # The update
 
     def learn(self, batch: TensorDict) -> None:
-        self.record("train/epsilon", self.exploration_rate)
+        self.record("train/epsilon", self.exploration.rate(self.timesteps))
         if not len(batch):
             return
-        transitions = dict(batch.items()) | self._shifts(len(batch))
-        minibatches = split(transitions, self.batch_size * self.minibatches_per_update)
+        minibatches = self.experience.minibatches(dict(batch.items()) | self._shifts(len(batch)))
         noises = self._noises(len(minibatches), (self.minibatches_per_update, 3), self.rng)
-        scalars = self.scheduled("priority_beta")
-        outcomes = [
-            self._step_and_follow(minibatch, scalars, noise)
-            for minibatch, noise in zip(minibatches, noises, strict=True)
-        ]
-        self.write_priorities(batch, outcomes)
+        scalars, outcomes = self.scalars(), []
+        for minibatch, noise in zip(minibatches, noises, strict=True):
+            minibatch = minibatch if noise is None else minibatch | {"noise": noise}
+            with self.target_networks.trailing() as then:
+                outcomes.append(self.learner.step(self.loss, minibatch, scalars, then=then))
+        self.experience.write_priorities(batch, outcomes)
         if self.wants_diagnostics:
             self.diagnose(batch, outcomes)
 
-    def _step_and_follow(self, *arguments: Any) -> Extras:
-        targets = self.target_networks
-        if targets.interval == 1:  # then the move is part of the update, and is compiled with it
-            return self.learner.step(self.loss, *arguments, then=targets.follow)
-        extras = self.learner.step(self.loss, *arguments)
-        if self.updates % targets.interval == 0:
-            targets.follow()
-        return extras
-
-    def loss(
-        self, minibatch: Minibatch, scalars: Scalars, noise: Tensor | None
-    ) -> tuple[Tensor, Extras]:
+    def loss(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
+        """The loss, and extras that are logged under their names."""
         evaluator = self.network if self.target is None else self.target
         chooser = self.network if self.is_double else evaluator
-        networks = evaluator, chooser, self.network
-        return self.td_loss(networks, minibatch, scalars, None if noise is None else noise[0])
+        return self.td_loss((evaluator, chooser, self.network), minibatch, scalars)
 
     def td_loss(
-        self, networks: Networks, minibatch: Minibatch, scalars: Scalars, noise: Tensor | None
+        self, networks: Networks, minibatch: Minibatch, scalars: Scalars
     ) -> tuple[Tensor, Extras]:
-        """`noise` has a row for each of the three networks."""
         evaluator, chooser, learner = networks
-        noises = [None] * 3 if noise is None else noise.unbind()
+        is_noisy = "noise" in minibatch
+        noises = minibatch["noise"][0].unbind() if is_noisy else [None] * 3
         following, next_shift = minibatch["next_observation"], minibatch.get("next_shift")
         with torch.no_grad():
             next_outputs = choices = evaluator(following, noises[0], next_shift)
-            if chooser is not evaluator or noise is not None:
+            if chooser is not evaluator or is_noisy:
                 choices = chooser(following, noises[1], next_shift)
             best = greedy_action(self.expected_values(choices), minibatch.get("next_action_mask"))
             next_output = of_action(next_outputs, best)
@@ -192,19 +180,23 @@ class ValueBased(ReplayAlgorithm):
         outputs = learner(minibatch["observation"], noises[2], minibatch.get("shift"))
         output = of_action(outputs, minibatch["action"])
         errors = self.errors(output, target)
-        extras = {"output": output, "next_output": next_output}
-        if not self.prioritized:
-            return errors.mean(), extras
-        weight = importance_weights(minibatch["priority"], scalars["priority_beta"])
-        priority = self.priorities(output.detach(), target, errors.detach())
-        return (weight * errors).mean(), extras | {"weight": weight, "priority": priority}
+        loss, extras = mean_error(
+            errors,
+            lambda: self.priorities(output.detach(), target, errors.detach()),
+            minibatch,
+            scalars,
+        )
+        return loss, extras | {"_output": output, "_next_output": next_output}
 
     def diagnose(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
-        self.record("q/mean", self.expected_values(outcomes[-1]["output"]).mean())
+        self.record("q/mean", self.expected_values(outcomes[-1]["_output"]).mean())
         if self.noisy:
             self.record("noise/magnitude", noise_magnitude(self.network))
         if self.prioritized:
-            self.record("replay/median_weight", outcomes[-1]["weight"].median())
+            self.record("replay/median_weight", outcomes[-1]["_weight"].median())
+
+    def planned_updates(self) -> int:
+        return self.experience.planned_updates()
 
     def _noises(
         self, count: int, shape: tuple[int, ...], rng: np.random.Generator
@@ -233,18 +225,14 @@ class ValueBased(ReplayAlgorithm):
 
     @property
     def exploration(self) -> EpsilonGreedy:
-        return EpsilonGreedy(self.actions, self.epsilon, self.learning_starts)
-
-    @property
-    def exploration_rate(self) -> float:
-        return self.exploration.rate(self.timesteps)
+        return EpsilonGreedy(self.spaces.action.sizes[0], self.epsilon, self.learning_starts)
 
     def choose_action(
         self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
     ) -> Tensor:
         if rng is None:
             return self.best_action(observation, action_mask, None)
-        # Only a noisy network has enough small operations to repay a compiled call.
+        # Only a noisy network has enough small operations to gain from a compiled call.
         best = (
             self.compiled(self.best_action) if self.noisy and rng is self.rng else self.best_action
         )
@@ -261,21 +249,53 @@ class ValueBased(ReplayAlgorithm):
     ) -> Tensor:
         return greedy_action(self.expected_values(self.network(observation, noise)), action_mask)
 
-    # Networks
+    # Construction
 
-    def build_networks(self, atoms: int | None) -> None:
-        with self.building_networks():
-            self.network = self.new_network(atoms)
-            self.target_networks.add("target", leader="network")
+    @classmethod
+    def _check_spaces(cls, env: str, spaces: Spaces) -> None:
+        require_discrete_actions(cls.__name__, env, spaces)
 
-    def new_network(self, atoms: int | None, *, copy_encoder: bool = False) -> QNetwork:
-        linear = self._noisy_linear if self.noisy else nn.Linear
+    @classmethod
+    def _check_settings(cls, settings: Settings) -> None:
+        check_network_settings(settings)
+        check_replay_settings(settings)
+        if settings.random_shift:
+            _check_random_shift(settings.random_shift, settings.spaces)
+
+    def _add_learners(self) -> None:
+        self.learner = self.add_learner(self.parameters)
+
+    def _build_networks(self) -> None:
+        self.architecture = architecture_of(self._settings, self._settings.layer_norm)
+        self.network = self._new_network(copy_encoder=False)
+        self.target: QNetwork | None
+        self.target_networks.add("target", online="network")
+
+    def _new_network(self, copy_encoder: bool) -> QNetwork:
+        settings = self._settings
+        is_factorised = settings.noise == "factorised"
+        noisy_linear = partial(NoisyLinear, sigma=settings.noise_sigma, factorised=is_factorised)
         return QNetwork(
             self.architecture,
-            self.actions,
-            atoms,
-            self.dueling_center,
-            linear,
-            normalize=self.normalize_observations,
+            self.spaces.action.sizes[0],
+            self.outputs_per_action(),
+            settings.dueling_center if settings.dueling else None,
+            noisy_linear if settings.noisy else nn.Linear,
+            normalize=settings.normalize_observations,
             copy_encoder=copy_encoder,
+        )
+
+    def trained_networks(self) -> list[QNetwork]:
+        return [self.network]
+
+
+def _check_random_shift(pixels: int, spaces: Spaces) -> None:
+    images = [part for part in spaces.observation.parts if part.kind == "image"]
+    if not images:
+        raise ConfigError(f"random_shift is for images, but the env has {spaces}.")
+    side = min(min(channels_first_shape(image.shape)[1:]) for image in images)
+    if pixels >= side:
+        raise ConfigError(
+            f"random_shift={pixels} could move all of an image {side} pixels a side out of view. "
+            "A twentieth of the side is usual."
         )

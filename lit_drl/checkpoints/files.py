@@ -1,6 +1,7 @@
 """Writing and reading tensors, locally or through fsspec, so that a crash leaves no half file."""
 
 import os
+import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
@@ -89,7 +90,12 @@ def load_safely(source: Readable, map_location: Any = "cpu", weights_only: bool 
             return torch.load(file, map_location=map_location, weights_only=weights_only)
     except PermissionError:
         raise CheckpointError(f"You have no permission to read {path}.") from None
-    except Exception:
+    except Exception as error:
+        if found := re.search(r"Unsupported global: GLOBAL (\S+)", str(error)):
+            raise CheckpointError(
+                f"{path or 'The file'} holds a Python object ({found[1]}), perhaps in a callback's "
+                "state. Loading that can run code. If you trust the file, pass weights_only=False."
+            ) from None
         raise CheckpointError(
             f"{path or 'The file'} is cut short, damaged, or not a lit_drl checkpoint. Copy it "
             "again, or use another checkpoint."

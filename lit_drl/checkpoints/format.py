@@ -25,11 +25,6 @@ def header(parts: Mapping[str, Part], **facts: Any) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "written_by": __version__} | facts | states
 
 
-def load_parts(checkpoint: Checkpoint, parts: Mapping[str, Part]) -> None:
-    for name, part in parts.items():
-        part.load_state_dict(checkpoint[KEY][name])
-
-
 def edition_of_defaults(checkpoint: Checkpoint) -> int:
     return checkpoint[KEY].get("defaults", 1)
 

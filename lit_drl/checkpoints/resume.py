@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lit_drl.checkpoints.arguments import is_built_in
 from lit_drl.checkpoints.files import as_path, is_remote
 from lit_drl.checkpoints.format import KEY, Checkpoint
 from lit_drl.checkpoints.strategy import replay_folder
 from lit_drl.errors import CheckpointError
+from lit_drl.settings.signature import is_built_in
 
 # The saved state would override a change of these, or change its meaning unnoticed.
 _FIXED_FOR_A_RUN = (

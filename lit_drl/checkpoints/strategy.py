@@ -50,6 +50,8 @@ class CheckpointFiles:
     ) -> None:
         strategy, module = self.strategy, self._module
         folder = replay_folder(filepath) if self._writes_the_files else None
+        if folder is not None and storage_options is not None:  # Lightning's plugin refuses them
+            strategy.checkpoint_io.save_checkpoint(checkpoint, filepath, storage_options)
         if module is not None:
             module.add_header(checkpoint)
             _refuse_broken_weights(checkpoint)

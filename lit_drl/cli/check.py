@@ -8,12 +8,12 @@ from textwrap import fill
 from torch import nn
 
 from lit_drl.algorithms import BUILT_IN, Algorithm
-from lit_drl.checkpoints.arguments import accepted_arguments
 from lit_drl.envs.source import EnvSource
 from lit_drl.envs.trial import Trial
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.info import info_means
 from lit_drl.networks.encoders import Concatenate
+from lit_drl.settings.signature import accepted_arguments
 from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import Part
 from lit_drl.training.checkpointing import taking_spaces
@@ -71,7 +71,7 @@ def _models_that_suit(source: EnvSource, spaces: Spaces) -> Iterator[tuple[str, 
         support = {"v_min": 0, "v_max": 1} if "v_min" in accepted_arguments(cls) else {}
         try:
             with taking_spaces(spaces), warnings.catch_warnings(action="ignore"):
-                model = cls(source.env, seed=0, **support)  # type: ignore[arg-type]
+                model = cls(source.env, seed=0, **support)
         except ConfigError:
             continue
         yield name, model

@@ -32,12 +32,11 @@ class ReplayLoader(RolloutLoader):
         rollout_length: int,
         storage: TransitionStorage,
         sampler: UniformSampler,
-        samples: int,
-        learning_starts: int,
     ) -> None:
         super().__init__(simulator, agent, rollout_length)
         self.storage, self.sampler, self.writer = storage, sampler, RoundRobinWriter()
-        self.samples, self.learning_starts = samples, learning_starts
+        self.updates, self.samples_per_update, self.learning_starts = 1, 1, 0
+        self.updates_drawn = 0  # for the latest batch, since the settings may change meanwhile
         self.segments = Segments(storage)
         self.latest: Columns = {}  # the last rollout, flat
         self.buffer = ReplayBuffer(
@@ -51,7 +50,8 @@ class ReplayLoader(RolloutLoader):
         stored = self.storage.rows_written * self.storage.num_envs
         if stored < self.learning_starts or not len(self.storage):
             return TensorDict({}, [0])
-        batch, info = self.buffer.sample(self.samples, return_info=True)
+        self.updates_drawn = self.updates
+        batch, info = self.buffer.sample(self.updates * self.samples_per_update, return_info=True)
         return batch.set("priority", info["priority"]) if "priority" in info else batch
 
     def open(self) -> bool:

@@ -28,6 +28,8 @@ class Agent(Protocol):
     def collect_step(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
         """The "action" for each env, and whatever else the rollout should keep."""
 
+    def add_intrinsic_rewards(self, steps: list[dict[str, Tensor]]) -> None: ...
+
 
 class Steps(list[dict[str, Tensor]]):
     """Takes a collector's steps as a buffer would. Its own stacking of them is slower."""
@@ -87,6 +89,7 @@ class RolloutLoader:
         """One rollout, which the next overwrites."""
         with self.agent.acting():
             steps = self._real_steps() if self.simulator.has_idle_steps else self._rollout()
+            self.agent.add_intrinsic_rewards(steps)
         self.timesteps_collected = self.simulator.num_envs * self.rollout_length
         return steps
 
@@ -173,6 +176,7 @@ class EpisodeLoader(RolloutLoader):
                         f"REINFORCE needs whole episodes, but one has lasted {LONGEST_EPISODE:,} "
                         "steps. Set env_kwargs.max_episode_steps, or use A2C, NPG, TRPO or PPO."
                     )
+            self.agent.add_intrinsic_rewards(steps)
         simulator.finished = earlier + episodes
         batch = steps.stacked()  # first, since a collector's reset writes into the newest step
         if simulator.lengths.any():

@@ -11,8 +11,7 @@ import torch
 
 from lit_drl.data.minibatches import Minibatch, rows_of
 from lit_drl.functional.arrays import to_numpy
-
-ROWS, PLACES = "sequence_rows", "sequence_places"
+from lit_drl.networks.memory import PLACES, ROWS
 
 
 def number_sequences(restarted: np.ndarray, length: int) -> np.ndarray:
@@ -34,6 +33,14 @@ def lay_out(sequence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = starts + np.minimum(np.arange(lengths.max())[:, None], lengths - 1)
     column = np.repeat(np.arange(len(starts)), lengths)
     return rows, (np.arange(len(sequence)) - starts[column]) * len(starts) + column
+
+
+def order_of(rollout: Minibatch, length: int) -> Minibatch:
+    """What a flattened rollout needs, to be read as sequences of at most `length` steps."""
+    restarted = rollout.get("restarted", rollout["done"])  # a lost life does not clear the memory
+    layout = lay_out(number_sequences(to_numpy(restarted), length))
+    rows, places = (torch.from_numpy(indices).to(restarted.device) for indices in layout)
+    return {ROWS: rows, PLACES: places}
 
 
 def passes(

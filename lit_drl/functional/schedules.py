@@ -1,7 +1,9 @@
 """Values that change with the timestep count."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from lit_drl import checks
 from lit_drl.errors import ConfigError
@@ -29,9 +31,39 @@ class Schedule:
         remaining = math.exp(-progress) if self.exponential else max(0.0, 1 - progress)
         return self.end + (self.start - self.end) * remaining
 
+    def stretch_to(self, budget: int) -> None:
+        if self.fraction is not None:
+            self.timesteps = self.fraction * budget
 
-def parse_schedule(name: str, value: Scheduled, budget: int, high: float = math.inf) -> Schedule:
-    """Check a user's number or schedule, whose values must lie in [0, high]."""
+    def as_argument(self) -> Any:
+        if self.start == self.end:
+            return self.start
+        span = {"fraction": self.fraction} if self.fraction else {"timesteps": self.timesteps}
+        kind = {"schedule": "exponential"} if self.exponential else {}
+        return {"start": self.start, "end": self.end} | span | kind
+
+
+class FunctionSchedule(Schedule):
+    """A user's function of the timestep."""
+
+    def __init__(self, function: Callable[[int], float]) -> None:
+        super().__init__(0, math.inf)  # all that is known of its range
+        self.function = function
+
+    def __call__(self, timestep: int) -> float:
+        return self.function(timestep)
+
+    def as_argument(self) -> Any:
+        return self
+
+
+def parse_schedule(name: str, value: Scheduled | Schedule, high: float = math.inf) -> Schedule:
+    """Check a user's number or schedule, whose values must lie in [0, high].
+
+    One that spans a fraction of the budget must then be stretched to it.
+    """
+    if isinstance(value, Schedule):
+        return value
     if not isinstance(value, dict):
         constant = checks.number(name, value, 0, high)
         return Schedule(constant, constant)
@@ -48,7 +80,7 @@ def parse_schedule(name: str, value: Scheduled, budget: int, high: float = math.
     return Schedule(
         start=checks.number(f"{name}.start", value["start"], 0, high),
         end=checks.number(f"{name}.end", value["end"], 0, high),
-        timesteps=checks.positive(f"{name}.timesteps", value.get("timesteps", fraction * budget)),
+        timesteps=checks.positive(f"{name}.timesteps", value.get("timesteps", 1)),
         exponential=kind == "exponential",
         fraction=None if "timesteps" in value else fraction,
     )

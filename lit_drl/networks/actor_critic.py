@@ -77,6 +77,16 @@ class ActorCriticNetwork(nn.Module):
         critic_features = features if self.critic_body is None else self.critic_body(inputs)
         return policy, self._value_from(critic_features)
 
+    def of_batch(self, batch: dict[str, Tensor]) -> tuple[Distribution, Tensor]:
+        """`forward` for a minibatch, which also has whatever else this network reads."""
+        return self(batch["observation"], batch.get("action_mask"))
+
+    def policy_of(self, batch: dict[str, Tensor]) -> Distribution:
+        return self.policy(batch["observation"], batch.get("action_mask"))
+
+    def value_of(self, batch: dict[str, Tensor]) -> Tensor:
+        return self.value(batch["observation"])
+
     def policy(self, observation: Tensor, action_mask: Tensor | None = None) -> Distribution:
         return distribution(self.actions, self.actor(self.inputs(observation), action_mask))
 

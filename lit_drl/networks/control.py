@@ -62,14 +62,17 @@ class Critics(nn.Module):
         self.activation = ACTIVATIONS[architecture.activation]()
         self.head = BatchedLinear(critics, widths[-1], outputs)
 
-    def forward(self, observation: Tensor, action: Tensor, kept: Tensor | None = None) -> Tensor:
-        """`kept` marks what dropout spares: [layers, critics, batch, units], at least that wide."""
+    def forward(
+        self, observation: Tensor, action: Tensor, dropout_mask: Tensor | None = None
+    ) -> Tensor:
+        """The mask is True for the units to keep: [layers, critics, batch, the most units]."""
         features = torch.cat([self.encoder(self.inputs(observation)), action], 1)
         features = features.expand(self.count, -1, -1)
         for depth, layer in enumerate(self.hidden):
             features = layer(features)
-            if kept is not None:
-                features = features * kept[depth, ..., : features.shape[-1]] / (1 - self.dropout)
+            if dropout_mask is not None:
+                mask = dropout_mask[depth, ..., : features.shape[-1]]
+                features = features * mask / (1 - self.dropout)
             if self.has_layer_norm:
                 features = layer_norm(features, features.shape[-1:])
             features = self.activation(features)

@@ -3,17 +3,14 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
-from lit_drl import checks
 from lit_drl.errors import ConfigError
 from lit_drl.networks.inputs import Inputs
 from lit_drl.networks.modes import device_of, evaluation_mode
-from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import ObservationLayout, channels_first_shape
 
 MakeLinear = Callable[[int, int], nn.Module]
@@ -163,31 +160,3 @@ class Architecture:
             found = list(features.shape) if isinstance(features, Tensor) else type(features)
             raise ConfigError(f"The encoder must return a [batch, features] tensor, not {found}.")
         return features.shape[1]
-
-
-def choose_architecture(
-    spaces: Spaces,
-    encoder: Any,
-    hidden_sizes: Sequence[int] | None,
-    activation: str | None,
-    usual_mlp: tuple[tuple[int, ...], str],
-) -> Architecture:
-    """Check a user's arguments, and fill in those left open."""
-    layout, (sizes, default_activation) = spaces.observation, usual_mlp
-    if isinstance(encoder, nn.Module):
-        sizes = ()
-    elif encoder is not None or layout.has_images:
-        name = checks.choice(
-            "encoder, unless it is a torch module,", encoder or "nature", IMAGE_ENCODERS
-        )
-        if not layout.has_images:
-            raise ConfigError(f"encoder={encoder!r} is for images, but the env has {spaces}.")
-        sizes, default_activation = (IMAGE_ENCODERS[name].hidden_size,), "relu"
-    if hidden_sizes is not None:
-        if not isinstance(hidden_sizes, list | tuple):
-            raise ConfigError(f"hidden_sizes must be a list, not {hidden_sizes!r}.")
-        sizes = tuple(checks.count("each of hidden_sizes", size) for size in hidden_sizes)
-    checks.only_with("hidden_sizes", bool(sizes), activation=activation)
-    activation = checks.choice("activation", activation or default_activation, ACTIVATIONS)
-    layer_norm = isinstance(encoder, str) and IMAGE_ENCODERS[encoder].layer_norm
-    return Architecture(layout, encoder, sizes, activation, layer_norm)

@@ -105,6 +105,7 @@ class Inputs(nn.Module):
     ) -> None:
         super().__init__()
         self.layout, self.has_background = layout, subtract_background
+        self.is_normalized = normalize
         is_float_vector = layout.dtype == "float32" and len(layout.shape) == 1
         self.changes_nothing = is_float_vector and not (normalize or layout.parts[0].is_bytes)
         self.parts = nn.ModuleList()

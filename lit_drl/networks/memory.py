@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -19,6 +20,7 @@ from lit_drl.networks.modes import in_float32
 from lit_drl.spaces.actions import ActionLayout
 
 CORES = {"gru": nn.GRU, "lstm": nn.LSTM}
+ROWS, PLACES = "sequence_rows", "sequence_places"  # a minibatch's keys for its `Sequences`
 LONGEST_SPAN = 50  # steps over which a new layer's slowest unit forgets
 
 
@@ -141,7 +143,30 @@ class RecurrentNetwork(ActorCriticNetwork):
             features, states[1] = self.critic_body(inputs, states[1], previous, sequences)
         return policy, self._value_from(features), states
 
-    def memory_after(self, states: list[Tensor], action: Tensor) -> Tensor:
+    def of_batch(self, batch: dict[str, Tensor]) -> tuple[Distribution, Tensor]:
+        order = Sequences(batch[ROWS], batch[PLACES]) if ROWS in batch else None
+        return self(batch["observation"], batch.get("action_mask"), batch["memory"], order)[:2]
+
+    def policy_of(self, batch: dict[str, Tensor]) -> Distribution:
+        return self.of_batch(batch)[0]
+
+    def value_of(self, batch: dict[str, Tensor]) -> Tensor:
+        return self.of_batch(batch)[1]
+
+    def step(
+        self,
+        observation: Tensor,
+        action_mask: Tensor | None,
+        memory: Tensor,
+        rng: np.random.Generator | None,
+    ) -> dict[str, Tensor]:
+        """One step of acting: greedy, or sampling with `rng`."""
+        policy, value, states = self(observation, action_mask, memory)
+        action = policy.mode() if rng is None else policy.sample(rng).to(memory.device)
+        memories = {"memory": memory, "next_memory": self._memory_after(states, action)}
+        return {"action": action, "policy": policy.parameters, "value": value} | memories
+
+    def _memory_after(self, states: list[Tensor], action: Tensor) -> Tensor:
         """The reward's column is zero, until the env has given it."""
         previous = []
         if self.design.takes_action and self.actions.kind == "continuous":

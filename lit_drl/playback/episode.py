@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from torch import Tensor
 
+from lit_drl.acting.agent import encode_memory
 from lit_drl.algorithms import Algorithm
 from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.backends.checked_env import CheckedEnv
@@ -90,7 +91,7 @@ class RenderedEnv:
                 frame, seen = self._render(), copy.deepcopy(observation)
                 mask, memory = checked_env.action_mask, None
                 if self.model.memory_width:
-                    memory = self.model.encode_memory(player.memory, reward, 1)
+                    memory = encode_memory(self.model, player.memory, reward, 1)
                 action = player.act(seen, mask, reward=reward)
                 observation, score, terminated, truncated = checked_env.step(action)
                 reward = np.clip(score, -1, 1) if self.atari and self.atari.clip_rewards else score

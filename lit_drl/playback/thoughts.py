@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from lit_drl.acting.agent import encode_step
 from lit_drl.playback.episode import Step
 
 WIDTH, MARGIN, LABEL_WIDTH, MIN_HEIGHT = 340, 12, 84, 240
@@ -83,7 +84,7 @@ class PolicyPanel:
             scaled = layout.encode(step.action)[0].tolist()
             return "Scaled action", [(f"Axis {i}", True, value) for i, value in enumerate(scaled)]
         with model.evaluating():
-            policy = model.policy_of(_as_batch(model, step))
+            policy = model.network.policy_of(_as_batch(model, step))
         self.low, self.high = 0.0, 1.0
         if layout.kind == "discrete":
             return "Policy", self._by_action(step, policy.log_probs[0].exp().tolist())
@@ -107,7 +108,7 @@ class PolicyPanel:
 
 
 def _as_batch(model: Any, step: Step) -> dict[str, Any]:
-    observation, mask, _ = model.encode_step(step.observation, step.action_mask)
+    observation, mask, _ = encode_step(model, step.observation, step.action_mask)
     return {"observation": observation, "action_mask": mask, "memory": step.memory}
 
 

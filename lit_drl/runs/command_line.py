@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from lit_drl.checkpoints.arguments import is_stored
 from lit_drl.checkpoints.files import checkpoint_in, is_remote
 from lit_drl.checkpoints.format import KEY, read_checkpoint
 from lit_drl.config.recipes import Config, load_recipe, merged, recipe_names, with_override
 from lit_drl.config.yaml_text import parse_yaml
 from lit_drl.errors import ConfigError
 from lit_drl.runs.typed_values import as_meant, setting_types
+from lit_drl.settings.plain import is_stored
 from lit_drl.tracking import MLflowLogger, store
 
 _NO_VALUE = ("-h", "--help", "--print_config")

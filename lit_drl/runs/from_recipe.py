@@ -1,14 +1,14 @@
 """A recipe's module, for a Trainer of one's own."""
 
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from lit_drl.config.recipes import MERGED_ARGUMENTS, load_recipe
 from lit_drl.envs.registry import import_user_module
 from lit_drl.errors import ConfigError
+from lit_drl.networks.seeding import SeededWeights
 from lit_drl.runs.parsing import model_class
 from lit_drl.runs.typed_values import arguments_as_meant
 
@@ -33,9 +33,7 @@ def from_recipe(recipe: str | Path, /, **overrides: Any) -> Any:
         arguments["optimizer"] = constructor_of(optimizer)
     if names_a_class(encoder := arguments.get("encoder", "")):
         seed = arguments.get("seed")
-        with torch.random.fork_rng(devices=[], enabled=isinstance(seed, int)):
-            if isinstance(seed, int):  # as on the command line
-                torch.default_generator.manual_seed(seed)
+        with SeededWeights(seed) if isinstance(seed, int) else nullcontext():  # as in `lit-drl fit`
             arguments["encoder"] = constructor_of(encoder)()
     return cls(**arguments)
 

@@ -9,10 +9,10 @@ import lightning as L
 from docstring_parser import DocstringStyle, parse
 
 from lit_drl.algorithms import BUILT_IN
-from lit_drl.checkpoints.arguments import accepted_arguments
 from lit_drl.config.recipes import Config
 from lit_drl.runs.parsing import model_class
 from lit_drl.runs.settings import Run
+from lit_drl.settings.signature import accepted_arguments
 
 WIDTH, INDENT = 100, 38
 _FIT = """\

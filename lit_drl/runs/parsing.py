@@ -10,13 +10,13 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 from lit_drl import checks
 from lit_drl.algorithms import BUILT_IN, Algorithm
-from lit_drl.checkpoints.arguments import accepted_arguments
 from lit_drl.config.recipes import Config
 from lit_drl.envs.registry import import_user_module
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
 from lit_drl.peer_names import our_name_for
 from lit_drl.runs.process import fastest_precision
 from lit_drl.runs.typed_values import arguments_as_meant, as_meant, setting_types
+from lit_drl.settings.signature import accepted_arguments
 
 _SECTIONS = ("model", "trainer", "run", "seed_everything", "ckpt_path", "verbose", "weights_only")
 _FAULTS = {

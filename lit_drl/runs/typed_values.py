@@ -7,9 +7,9 @@ from typing import Any
 
 import lightning as L
 
-from lit_drl.checkpoints.arguments import accepted_parameters
 from lit_drl.config.yaml_text import parse_count
 from lit_drl.runs.settings import Run
+from lit_drl.settings.signature import accepted_parameters
 
 
 def as_meant(value: Any, annotation: str) -> Any:

@@ -4,12 +4,12 @@ from typing import Any
 
 from lit_drl.algorithms import BUILT_IN
 from lit_drl.algorithms.loading import load
-from lit_drl.checkpoints.arguments import is_stored
 from lit_drl.checkpoints.format import KEY, read_checkpoint
 from lit_drl.config.recipes import load_recipe
 from lit_drl.errors import CheckpointError
 from lit_drl.runs.from_recipe import constructor_of, names_a_class
 from lit_drl.runs.parsing import model_class
+from lit_drl.settings.plain import is_stored
 
 
 def load_with_user_code(path: str, config: str | None, class_path: str | None, encoder: Any) -> Any:

@@ -1,4 +1,7 @@
-"""What one rank has and the others do not: its envs, its replay and its random streams."""
+"""Where a module's experience comes from: rollouts of a fixed length, or whole episodes.
+
+This is also all that one rank has and the others do not, such as its envs and random streams.
+"""
 
 from pathlib import Path
 from typing import Any, Protocol
@@ -6,24 +9,28 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
+from tensordict import TensorDict
+from torch import Tensor
 
-from lit_drl.data.replay import ReplayLoader
-from lit_drl.data.rollouts import RolloutLoader
+from lit_drl.checkpoints import resume
+from lit_drl.checkpoints.format import KEY, Checkpoint
+from lit_drl.data.rollouts import Agent, EpisodeLoader, RolloutLoader
+from lit_drl.envs.simulator import Simulator
 from lit_drl.errors import CheckpointError
 from lit_drl.ranks import Ranks
+from lit_drl.settings.resolve import Settings
 
 State = dict[str, Any]
 
 
-class Explorer(Protocol):
+class Explorer(Agent, Protocol):
     ranks: Ranks
     rng: np.random.Generator
-    save_replay: bool
 
     @property
     def device(self) -> Any: ...
 
-    def new_loader(self) -> RolloutLoader: ...
+    def new_simulator(self) -> Simulator: ...
 
     def rank_state(self) -> State: ...
 
@@ -31,22 +38,52 @@ class Explorer(Protocol):
 
 
 class Experience:
-    """Outlives a fit, so that a checkpoint saved afterwards, or a second fit, can go on from it."""
+    """Rollouts of `rollout_length` steps, each learnt from once.
 
-    def __init__(self) -> None:
-        self.loader: RolloutLoader | None = None
+    It outlives a fit, so that a checkpoint saved afterwards, or a second fit, can go on from it.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.loader: Any = None
         self._saved: State | None = None
         self._replay_folder = Path()
         self._has_other_envs = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Experience, ()  # a copy of the module leaves the envs and the replay behind
+        return type(self), (self.settings,)  # a copy leaves the envs and the replay buffer behind
+
+    # What a kind of experience provides
+
+    def make_loader(self, agent: Explorer, simulator: Simulator) -> RolloutLoader:
+        return RolloutLoader(simulator, agent, agent.rollout_length)  # type: ignore[attr-defined]
+
+    def follow_settings(self, agent: Explorer) -> None:
+        """Pass on to the loader the arguments that can be assigned once it exists."""
+        self.loader.rollout_length = agent.rollout_length  # type: ignore[attr-defined]
+
+    def latest(self, key: str, batch: TensorDict) -> Tensor:
+        """An entry of the steps that were collected in this iteration, as one flat batch."""
+        return batch[key].flatten(0, 1)
+
+    def check_before_fit(self, copies: int) -> None:
+        """Refuse a machine that cannot hold `copies` of this, one for each of its ranks."""
+
+    def before_training(self) -> None:
+        pass
+
+    @property
+    def saves_replay(self) -> bool:
+        return False
+
+    # Opening, saving and restoring
 
     def open(self, agent: Explorer) -> RolloutLoader:
         if self.loader is None:
-            self.loader = agent.new_loader()
+            self.loader = self.make_loader(agent, agent.new_simulator())
             if self._saved is not None:
-                self._restore(agent, self.loader, self._saved)
+                self._restore(agent, self._saved)
+        self.follow_settings(agent)
         if not self.loader.simulator.is_open:
             reason = "their seeds and actions do not lead back to them, or they are too long"
             if self._has_other_envs:
@@ -80,11 +117,16 @@ class Experience:
         gather = agent.ranks.gather_on_first if folder is None else agent.ranks.gather
         return [each for each in gather(state) if each]
 
-    def resume_from(self, state: State | None, folder: Path | None, has_other_envs: bool) -> None:
+    def resume_from(
+        self, checkpoint: Checkpoint, path: str | Path, changes: resume.Changes, ranks: Ranks
+    ) -> None:
         """It takes effect at `open`."""
+        fits = resume.check_resumable(checkpoint, path, changes, ranks.size, self.saves_replay)
+        states = checkpoint[KEY].get("ranks")
         self.close()
-        self.loader, self._saved, self._has_other_envs = None, state, has_other_envs
-        self._replay_folder = folder or Path()
+        self.loader, self._has_other_envs = None, not fits
+        self._saved = states[ranks.index] if states and fits else None
+        self._replay_folder = resume.find_replay_folder(checkpoint, path) or Path()
 
     def restore_torch_generators(self, device: torch.device) -> None:
         """As late as can be, since other code may draw from them while the fit starts."""
@@ -107,14 +149,25 @@ class Experience:
             "cuda_rng": torch.cuda.get_rng_state(device) if device.type == "cuda" else None,
             "own": agent.rank_state(),
         }
-        if isinstance(loader, ReplayLoader) and agent.save_replay:
+        if self.saves_replay:
             state["replay"] = loader.save_replay(folder)
         return state
 
-    def _restore(self, agent: Explorer, loader: RolloutLoader, state: State) -> None:
+    def _restore(self, agent: Explorer, state: State) -> None:
+        loader = self.loader
         loader.simulator.load_state_dict(state["simulator"])
         loader.is_mid_rollout = state["mid_rollout"]
         agent.rng.bit_generator.state = state["rng"]
         agent.load_rank_state(state["own"])
-        if isinstance(loader, ReplayLoader) and agent.save_replay and "replay" in state:
+        if self.saves_replay and "replay" in state:
             loader.load_replay(state["replay"], self._replay_folder)
+
+
+class Episodes(Experience):
+    """`episodes_per_env` whole episodes at a time."""
+
+    def make_loader(self, agent: Explorer, simulator: Simulator) -> EpisodeLoader:
+        return EpisodeLoader(simulator, agent, self.settings.episodes_per_env)
+
+    def follow_settings(self, agent: Explorer) -> None:
+        self.loader.episodes_per_env = self.settings.episodes_per_env

@@ -8,17 +8,17 @@ from torch import Tensor
 from lit_drl.acting.exploration import random_action
 from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.factory import open_simulator
-from lit_drl.envs.source import EnvSource
 from lit_drl.functional.returns import gae
-from lit_drl.spaces.description import Spaces
+from lit_drl.settings.resolve import Settings
 
 PAPER_RANGE = (-10.0, 10.0)
 RANDOM_STEPS = 1000
 TOO_MUCH_CLAMPED = 0.25
 
 
-def likely_return_range(source: EnvSource, spaces: Spaces, gamma: float) -> tuple[float, float]:
+def likely_return_range(settings: Settings) -> tuple[float, float]:
     """From random play with a fixed seed, so that every run and rank agrees."""
+    source, spaces, gamma = settings.source, settings.spaces, settings.gamma
     atari = AtariOptions.of(source)
     if atari and atari.clip_rewards:
         return PAPER_RANGE

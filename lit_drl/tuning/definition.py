@@ -134,7 +134,7 @@ def _bundled_entries(model: Any, baseline: Variant) -> dict[str, Any]:
         entries[key] = entry
     if getattr(model, "advantage", None) == "n_step":
         entries.pop("model.gae_lambda", None)
-    if getattr(model, "target_networks", None) and not model.target_networks.exist:
+    if getattr(model, "target_update_interval", 1) is None:
         entries = {key: entry for key, entry in entries.items() if ".target_" not in key}
     return entries
 

@@ -14,11 +14,11 @@ from optuna.distributions import (
 )
 
 from lit_drl import checks
-from lit_drl.checkpoints.arguments import accepted_parameters
 from lit_drl.config.recipes import Config, with_override
 from lit_drl.config.yaml_text import parse_count
 from lit_drl.errors import ConfigError
 from lit_drl.functional.schedules import Schedule
+from lit_drl.settings.signature import accepted_parameters
 from lit_drl.studies.definition import refuse_reserved
 
 DIGITS = 4  # of a drawn number, so that best.yaml is readable and holds exactly what ran

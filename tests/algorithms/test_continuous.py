@@ -107,13 +107,13 @@ def test_losses_and_priorities_agree_with_a_loop(name, critics, layer_norm, seed
         "discount": torch.tensor([0.0, 0.9, 0.9**2, 0.9**3]),
         "priority": torch.rand(4) + 0.1,
     }
-    noise, scalars = torch.randn(4, 2), model.scheduled(*model.schedules)
+    noise, scalars = torch.randn(4, 2), model.scalars()
     losses, priorities, of_actor = loop_over(model, batch, noise)
     weights = batch["priority"].numpy() ** -0.7
-    loss, extras = model.critic_loss(batch, scalars, noise, [None, None])
+    loss, extras = model.critic_loss(batch | {"noise": noise}, scalars)
     assert loss.item() == pytest.approx((losses * weights / weights.max()).mean(), rel=1e-3)
-    np.testing.assert_allclose(extras["priority"], priorities, rtol=1e-3, atol=1e-4)
-    loss, _ = model.actor_loss(batch["observation"], scalars, noise, None)
+    np.testing.assert_allclose(extras["_priority"], priorities, rtol=1e-3, atol=1e-4)
+    loss, _ = model.actor_loss(batch | {"noise": noise}, scalars)
     assert loss.item() == pytest.approx(of_actor.mean(), rel=1e-3, abs=1e-4)
 
 

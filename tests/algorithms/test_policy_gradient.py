@@ -106,7 +106,7 @@ def test_the_optimal_baseline_is_the_papers_formula_on_the_other_episodes():
     scores = torch.stack(scores)
     others = (steps["episode"][:, None] != steps["episode"]).float()
     expected = others @ (steps["weight"] * scores * steps["return"]) / (others @ scores)
-    torch.testing.assert_close(steps["return"] - model._advantages(steps), expected)
+    torch.testing.assert_close(steps["return"] - model._baselined(steps), expected)
 
 
 def test_reinforce_learns_from_whole_episodes_of_one_policy():
@@ -376,7 +376,7 @@ def test_what_is_taken_off_an_episodes_returns_does_not_depend_on_them(episode, 
                 "weight": torch.ones(len(episode)),
                 "episode": torch.tensor(episode),
             }
-            found = model._advantages(steps)
+            found = model._baselined(steps)
         return found[:3], steps["return"][:3]
 
     (low, returns), (middle, _), (high, _) = map(advantages, (0, 1, 2))

@@ -117,7 +117,10 @@ def steps_taken(model):
 
     def watched(batch):
         improve(batch)
-        old, new = reference(batch["policy"]), reference(model.policy_on(batch).parameters.detach())
+        old, new = (
+            reference(batch["policy"]),
+            reference(model.network.policy_of(batch).parameters.detach()),
+        )
         ratio = (new.log_prob(batch["action"]) - old.log_prob(batch["action"])).exp()
         outcomes.append(
             (

@@ -44,8 +44,9 @@ def transitions(size=8, masked=False):
 
 
 def loss_and_extras(model, batch):
+    batch = {key: x for key, x in batch.items() if key != "priority" or model.prioritized}
     (noise,) = model._noises(1, (model.minibatches_per_update, 3), model.rng)
-    return model.loss(batch, model.scheduled("priority_beta"), noise)
+    return model.loss(batch if noise is None else batch | {"noise": noise}, model.scalars())
 
 
 def loss_of(model, batch):
@@ -54,7 +55,7 @@ def loss_of(model, batch):
 
 def loop_over(model, batch, learner, chooser, evaluator):
     """Each transition's loss and priority, in plain Python."""
-    results, kind = [], type(model).__name__
+    results, kind, is_huber = [], type(model).__name__, model.hparams.get("loss") == "huber"
     for i in range(len(batch["action"])):
         reward, discount = float(batch["reward"][i]), float(batch["discount"][i])
         output = learner(batch["observation"][i, None])[0, batch["action"][i]].detach().double()
@@ -93,12 +94,12 @@ def loop_over(model, batch, learner, chooser, evaluator):
             pairs = itertools.product(enumerate(output.tolist()), best.tolist())
             errors = [((j + 0.5) / 3, reward + discount * y - q) for (j, q), y in pairs]
             loss = priority = (
-                sum(abs(tau - (u < 0)) * (huber(u) if model.huber else abs(u)) for tau, u in errors)
+                sum(abs(tau - (u < 0)) * (huber(u) if is_huber else abs(u)) for tau, u in errors)
                 / 3
             )
         else:
             priority = abs(float(reward + discount * best - output))
-            loss = huber(priority) if model.huber else priority**2
+            loss = huber(priority) if is_huber else priority**2
         results.append((loss, priority))
     return np.array(results).T
 
@@ -143,7 +144,7 @@ def test_loss_weights_and_priorities_agree_with_a_loop(case, mode, masked, dueli
         (losses * weights / weights.max()).mean(), rel=1e-4
     )
     np.testing.assert_allclose(
-        loss_and_extras(model, batch)[1]["priority"], priorities, rtol=1e-3, atol=1e-5
+        loss_and_extras(model, batch)[1]["_priority"], priorities, rtol=1e-3, atol=1e-5
     )
 
 

@@ -10,12 +10,12 @@ import yaml
 
 import lit_drl
 from lit_drl.algorithms import BUILT_IN
-from lit_drl.checkpoints.arguments import accepted_arguments
 from lit_drl.cli.commands import Parser, count
 from lit_drl.cli.main import main
 from lit_drl.errors import ConfigError
 from lit_drl.peer_names import _ARGUMENTS
 from lit_drl.runs.help import descriptions
+from lit_drl.settings.signature import accepted_arguments
 from tests.helpers import assert_same_weights, fit
 
 BRIEF = "-c cartpole/a2c --model.total_timesteps 64 --model.num_envs 2 --trainer.logger 0"

@@ -27,7 +27,9 @@ from tests.tiny_envs import STOCHASTIC
     ],
 )
 def test_schedules(schedule, expected):
-    assert list(map(parse_schedule("x", schedule, 1000), (0, 500, 1000))) == pytest.approx(expected)
+    parsed = parse_schedule("x", schedule)
+    parsed.stretch_to(1000)
+    assert list(map(parsed, (0, 500, 1000))) == pytest.approx(expected)
 
 
 def test_greedy_action_keeps_to_the_mask():

@@ -16,6 +16,7 @@ from torch import nn
 
 import lit_drl
 from lit_drl.errors import ConfigError
+from lit_drl.training.optimization import graph
 from lit_drl.training.optimization.graph import UpdateGraph
 from tests.helpers import (
     CONTINUOUS,
@@ -55,9 +56,9 @@ def graphs(monkeypatch):
     """Every graph that has been traced, under the quick backend."""
     traced, backend = [], torch._dynamo.lookup_backend("aot_eager")
 
-    def counting(graph, inputs, **_):
-        traced.append(graph)
-        return backend(graph, inputs)
+    def counting(traced_graph, inputs, **_):
+        traced.append(traced_graph)
+        return backend(traced_graph, inputs)
 
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=counting))
     return traced
@@ -226,7 +227,7 @@ def with_own_layer():
 
 @pytest.fixture
 def six_updates_repay(monkeypatch, graphs):
-    monkeypatch.setattr("lit_drl.training.deep.UPDATES_THAT_REPAY_COMPILING", 6)
+    monkeypatch.setattr("lit_drl.training.optimization.learners.UPDATES_THAT_REPAY_COMPILING", 6)
 
 
 @pytest.mark.usefixtures("six_updates_repay")
@@ -259,3 +260,71 @@ def test_a_resume_keeps_the_choice_of_auto(first, then, compiles, graphs):
     with warnings.catch_warnings(action="ignore"):
         fit(lit_drl.A2C("CartPole-v1", total_timesteps=then), "middle.ckpt")
     assert bool(graphs) == compiles
+
+
+@pytest.mark.parametrize("label", ["DQN", "SAC"])
+def test_a_resume_traces_as_many_graphs_and_ends_with_the_same_bits(label, graphs):
+    whole, count = fit(case(label, compile=True), callbacks=[SaveAt(64)]), len(graphs)
+    assert_same_weights(whole, fit(case(label, compile=True), "middle.ckpt"))
+    assert len(graphs) == 2 * count
+
+
+def after_each_iteration(function):
+    return [LambdaCallback(on_train_batch_end=lambda _, model, *rest: function(model))]
+
+
+def test_gradients_and_changing_settings_are_those_of_the_eager_fit_in_one_graph(graphs):
+    def watch_and_change(model):
+        seen.append(model.network.value_head.weight.grad.clone())
+        model.max_grad_norm, model.entropy_coef = 0.9 * model.max_grad_norm, 1 / model.timesteps
+
+    seen = []
+    for flag in (True, False):
+        fit(
+            unhooked(compile=flag, entropy_coef=0.1),
+            callbacks=after_each_iteration(watch_and_change),
+        )
+    torch.testing.assert_close(seen[:6], seen[6:], atol=1e-5, rtol=1e-3)
+    assert len(graphs) == 1
+
+
+def test_a_number_in_the_loss_that_keeps_changing_ends_the_compiling(graphs, monkeypatch):
+    def change(model):
+        model.value_coef *= 0.9
+
+    monkeypatch.setattr("lit_drl.training.optimization.graph.MOST_TRACES", 2)
+    monkeypatch.setattr("lit_drl.training.optimization.learners.UPDATES_THAT_REPAY_COMPILING", 6)
+    auto, eager = (
+        fit(unhooked(compile=flag), callbacks=after_each_iteration(change))
+        for flag in ("auto", False)
+    )
+    assert_close(auto, eager)
+    assert len(graphs) == 2
+
+
+def refusing(*_, **__):
+    raise RuntimeError("not on this Python")
+
+
+def failing_after_the_update(function, real=torch.compile, **options):
+    return lambda *inputs: (real(function, backend="eager", fullgraph=True)(*inputs), 1 / 0)
+
+
+@pytest.mark.usefixtures("six_updates_repay")
+@pytest.mark.parametrize(
+    "broken", [refusing, lambda function, **_: function, failing_after_the_update]
+)
+def test_whatever_fails_in_the_compiler_the_fit_is_the_eager_one(broken, monkeypatch):
+    monkeypatch.setattr(torch, "compile", broken)
+    assert_same_weights(fit(small("DQN")), fit(small("DQN", compile=False)))
+
+
+def test_an_option_that_torch_has_dropped_is_left_out(monkeypatch):
+    def spy(function, real=torch.compile, **settings):
+        real(function, **settings)
+        return settings["options"]
+
+    monkeypatch.setitem(graph._SPEED_OPTIONS, "no_such_option", True)
+    monkeypatch.setattr(torch, "compile", spy)
+    options = graph.compile_apart(print, fullgraph=True)
+    assert options.keys() == {*graph._SPEED_OPTIONS, "pattern_matcher"} - {"no_such_option"}

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import lit_drl
-from lit_drl.checkpoints.arguments import DEFAULTS_EDITION
+from lit_drl.checkpoints.editions import EDITION
 from lit_drl.errors import ConfigError
 from tests.helpers import SaveAt, assert_same_weights, fit, small, with_methods
 
@@ -46,9 +46,9 @@ def test_an_old_run_of_a_subclass_that_hides_its_arguments_goes_on_as_it_began(n
         def __init__(self):
             super().__init__("CartPole-v1", **fixed)
 
-    token = DEFAULTS_EDITION.set(1)
+    token = EDITION.set(1)
     old = Mine()
-    DEFAULTS_EDITION.reset(token)
+    EDITION.reset(token)
     fit(old, callbacks=[SaveAt(128)])
     spelled_out = base("CartPole-v1", normalize_observations=False, **fixed, **FIRST_EDITION[name])
     assert_same_weights(old, fit(spelled_out))

@@ -3,6 +3,7 @@
 import io
 import signal
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import fsspec
@@ -217,9 +218,10 @@ def test_a_default_that_has_changed_does_not_reach_an_old_run(monkeypatch):
         return lit_drl.A2C("CartPole-v1", total_timesteps=256, eval_episodes=0, seed=0)
 
     whole = fit(program(), callbacks=[SaveAt(128)])
-    monkeypatch.setitem(lit_drl.A2C.defaults.general, "hidden_sizes", (7,))
-    monkeypatch.setitem(lit_drl.A2C.defaults.for_mlp, "lr", 0.5)
-    monkeypatch.setitem(lit_drl.A2C.__init__.__kwdefaults__, "value_coef", 9.0)
+    declared = lit_drl.A2C.declared_settings
+    for name, default in {"hidden_sizes": (7,), "lr": 0.5, "value_coef": 9.0}.items():
+        monkeypatch.setitem(declared, name, replace(declared[name], default=default))
+    assert program().value_coef == 9
     assert_same_weights(whole, fit(program(), "middle.ckpt"))
     tested = program()
     quiet_trainer().test(tested, ckpt_path="middle.ckpt", verbose=False)

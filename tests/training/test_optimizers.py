@@ -84,7 +84,7 @@ def test_a_rate_set_on_the_module_takes_effect_at_the_next_iteration_and_is_stor
 
 def halving(name="A2C", **config):
     def configure_optimizers(self):
-        optimizer = SGD(self.optimized_parameters(), lr=2**-4)
+        optimizer = SGD(self.learner.parameters(), lr=2**-4)
         scheduler = lr_scheduler.ExponentialLR(optimizer, 0.5)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler} | config}
 

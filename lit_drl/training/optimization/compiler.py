@@ -86,7 +86,7 @@ class Compiler:
         self.has_seen_a_loss = True
         if self.level < Level.UPDATE:
             return None
-        key = optimizer, max_grad_norm, loss, then
+        key = optimizer, loss, then
         if key not in self._graphs:
             self._graphs[key] = UpdateGraph(self._module, *key)
         graph = self._graphs[key]
@@ -95,7 +95,7 @@ class Compiler:
                 self.limit(Level.LOSS, "a weight of the optimiser gets no gradient")
             self._stateless.add(graph)
             return None
-        return self._attempt(graph, arguments, Level.LOSS)
+        return self._attempt(lambda: graph(max_grad_norm, *arguments), Level.LOSS)
 
     def loss(self, loss: Loss, arguments: tuple[Any, ...]) -> Outcome:
         """For an update that is not one graph."""
@@ -105,16 +105,20 @@ class Compiler:
         """A pure function of the networks, compiled if anything is."""
         if not self.level:
             return function(*arguments)
-        if function not in self._functions:
-            self._functions[function] = compile_apart(function, fullgraph=False)
-        result = self._attempt(self._functions[function], arguments, Level.NOTHING)
+
+        def run() -> Result:
+            if function not in self._functions:
+                self._functions[function] = compile_apart(function, fullgraph=False)
+            return self._functions[function](*arguments)
+
+        result = self._attempt(run, Level.NOTHING)
         return function(*arguments) if result is None else result
 
-    def _attempt(self, compiled: Callable[..., Any], arguments: Any, fallback: Level) -> Any:
+    def _attempt(self, compiled: Callable[[], Any], fallback: Level) -> Any:
         try:
-            return compiled(*arguments)
+            return compiled()
         except Exception as error:
-            # Tracing changes nothing. A fault of the code itself is raised again when it is eager.
+            # Nothing has changed yet. A fault of the loss itself is raised again when it is eager.
             cause = (str(error).strip().splitlines() or [""])[0][:200].rstrip(".")
             self.limit(fallback, f"torch.compile raised {type(error).__name__}: {cause}")
             return None

@@ -1,10 +1,11 @@
-"""One optimiser, with its rate schedule and its clipping."""
+"""One optimiser, with its learning rate and its gradient clipping."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import lightning as L
+import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
@@ -22,22 +23,23 @@ class Fit:
     module: L.LightningModule
     optimizers: list[Any]  # Lightning's wrappers. A user may split a learner's weights over several
     compiler: Compiler
+    max_grad_norm: Callable[[], float | None]
     before_step: Callable[[], None]
     after_step: Callable[[Tensor], None]
     update: Callable[[Tensor], None]  # `descend`, or a module's method that leads to it
-    has_company: bool = False  # of other learners
-    bystanders: list[nn.Parameter] = field(default_factory=list)
+    record_extras: Callable[[Extras], None]
+    has_other_learners: bool
+    other_parameters: list[nn.Parameter] = field(default_factory=list)  # under DDP
     clipping: list[RemovableHandle] = field(default_factory=list)
 
 
 class Learner:
+    """`rate` is a schedule, or the name of the module's argument that holds one."""
+
     def __init__(
-        self,
-        parameters: Callable[[], list[nn.Parameter]],
-        rate: Schedule,
-        max_grad_norm: float | None,
+        self, parameters: Callable[[], Iterable[nn.Parameter]], rate: Schedule | str
     ) -> None:
-        self.parameters, self.rate, self.max_grad_norm = parameters, rate, max_grad_norm
+        self.parameters, self.rate = parameters, rate
         self.optimizers: list[Optimizer] = []  # of the latest fit
         self._fit: Fit | None = None
 
@@ -45,22 +47,25 @@ class Learner:
         return vars(self) | {"optimizers": [], "_fit": None}
 
     def step(self, loss: Loss, *arguments: Any, then: Callable[[], None] | None = None) -> Extras:
-        """One update down `loss(*arguments)`, followed by `then`. It gives the loss's extras."""
+        """One gradient step on `loss(*arguments)`, followed by `then`. It gives the extras."""
         fit = self.fit
         fit.before_step()
         outcome = fit.compiler.whole_update(
-            self.optimizers[0], self.max_grad_norm, loss, then, arguments
+            self.optimizers[0], fit.max_grad_norm(), loss, then, arguments
         )
         if outcome is not None:
+            value, extras = outcome
             fit.optimizers[0]._on_before_step()  # these two count Lightning's global_step
             fit.optimizers[0]._on_after_step()
-            fit.after_step(outcome[0])
-            return outcome[1]
-        value, extras = fit.compiler.loss(loss, arguments)
-        fit.update(value)
-        if then is not None:
-            then()
-        return {name: extra.detach() for name, extra in extras.items()}
+            fit.after_step(value)
+        else:
+            value, extras = fit.compiler.loss(loss, arguments)
+            fit.update(value)
+            if then is not None:
+                then()
+            extras = {name: torch.as_tensor(extra).detach() for name, extra in extras.items()}
+        fit.record_extras(extras)
+        return extras
 
     def descend(self, loss: Tensor) -> None:
         """The eager step. It calls the hooks that Lightning's automatic optimisation would."""
@@ -74,8 +79,10 @@ class Learner:
             module.on_before_zero_grad(optimizer)
             module.optimizer_zero_grad(*progress, optimizer)
         # DDP waits for a gradient of every weight, also of those that this learner leaves alone.
-        total = sum((0 * weight.sum() for weight in fit.bystanders), loss)
-        if fit.has_company and not fit.bystanders:  # spare the gradients of the others' weights
+        total = sum((0 * weight.sum() for weight in fit.other_parameters), loss)
+        if (
+            fit.has_other_learners and not fit.other_parameters
+        ):  # spare the gradients of the others' weights
             own = [weight for weight in weights_of(self.optimizers) if weight.requires_grad]
             module.manual_backward(total, inputs=own)
         else:
@@ -86,7 +93,8 @@ class Learner:
 
     @property
     def fit(self) -> Fit:
-        assert self._fit is not None, "There are updates only while a Trainer fits the module."
+        if self._fit is None:
+            raise AttributeError("There are updates only while a Trainer fits the module.")
         return self._fit
 
     def attach(self, fit: Fit) -> None:
@@ -117,6 +125,6 @@ class Learner:
         return args, kwargs | {"closure": closure_then_clip}
 
     def _clip(self, optimizer: Optimizer) -> None:
-        if self.max_grad_norm is not None:
-            nn.utils.clip_grad_norm_(weights_of(self.optimizers), self.max_grad_norm)
+        if (limit := self.fit.max_grad_norm()) is not None:
+            nn.utils.clip_grad_norm_(weights_of(self.optimizers), limit)
         self.fit.module.configure_gradient_clipping(optimizer, None, None)

@@ -1,41 +1,96 @@
 """Joins a module's learners to the optimisers of a fit, and follows what the user changes."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import Any, Protocol, cast
 
+import lightning as L
 import torch
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_warn
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
-from lit_drl.errors import ConfigError
-from lit_drl.training.module import Algorithm
-from lit_drl.training.optimization import groups, rates
-from lit_drl.training.optimization.compiler import Compiler
+from lit_drl.errors import ConfigError, TrainingError
+from lit_drl.functional.schedules import Schedule
+from lit_drl.settings.defaults import has_own_encoder
+from lit_drl.settings.resolve import Settings
+from lit_drl.settings.signature import built_in_base
+from lit_drl.training.optimization import groups, rates, user_hooks
+from lit_drl.training.optimization.compiler import Compiler, Level
+from lit_drl.training.optimization.graph import Extras
 from lit_drl.training.optimization.learner import Fit, Learner
-from lit_drl.training.optimization.optimizers import scales_gradients
+from lit_drl.training.optimization.optimizers import make_optimizer, scales_gradients
+from lit_drl.training.trainer import threads
+
+UPDATES_THAT_REPAY_COMPILING = 20_000  # about 15 s, against a millisecond saved in each
+
+
+class Learning(Protocol):
+    """What this needs of its module, besides its being a LightningModule."""
+
+    timesteps: int
+    updates: int
+
+    def update(self, loss: Tensor) -> None: ...
+
+    def record(self, name: str, value: Tensor | float) -> None: ...
+
+    def record_extras(self, extras: Extras) -> None: ...
+
+    def align_networks(self) -> None: ...
+
+    def trained_networks(self) -> list[Any]: ...
+
+    def planned_updates(self) -> int: ...
+
+
+def require_finite(loss: float, timesteps: int) -> None:
+    if not math.isfinite(loss):
+        raise TrainingError(
+            f"Training stopped after {timesteps:,} timesteps: the loss is NaN or infinite. Lower "
+            "lr, set max_grad_norm, or scale the env's rewards down."
+        )
 
 
 class Optimization:
     """The first learner is the main one. Its steps are the module's `updates`."""
 
-    def __init__(self, module: Algorithm, learners: list[Learner]) -> None:
-        self.module, self.learners = module, learners
+    def __init__(self, owner: Learning, settings: Settings) -> None:
+        self.owner, self.module, self.settings = owner, cast(L.LightningModule, owner), settings
+        self.learners: list[Learner] = []
         self.compiles: bool | None = None  # what compile="auto" chose when the run began
-        self.compiler = Compiler(module, is_on=False, quiet=True)
-        self.losses: list[Tensor] = []  # of the main learner, in this iteration
+        self.compiler = Compiler(self.module, is_on=False, quiet=True)
+        self._losses: list[Tensor] = []  # of the main learner, in this iteration
         self._resumed: dict[str, Any] = {"groups": None, "schedulers": []}
-        self._optimizers: list[torch.optim.Optimizer] = []
+        self._optimizers: list[Optimizer] = []
         self._schedulers: rates.Schedulers | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy of the module leaves the fit behind."""
-        return vars(Optimization(self.module, self.learners)) | {"compiles": self.compiles}
+        kept = {"learners": self.learners, "compiles": self.compiles}
+        return vars(Optimization(self.owner, self.settings)) | kept
 
-    def attach(self, compiler: Compiler, update: Callable[[Tensor], None]) -> None:
+    def make_optimizers(self, has_scaler: bool) -> list[Optimizer]:
+        # A fused step unscales gradients itself, too late for them to be clipped.
+        can_fuse = not has_scaler and self.module.device.type in ("cpu", "cuda")
+        kind, options = self.settings.optimizer, self.settings.optimizer_kwargs or {}
+        return [
+            make_optimizer(kind, options, self._trained_by(each), self._rate(each).peak, can_fuse)
+            for each in self.learners
+        ]
+
+    def added_parameters(self) -> list[nn.Parameter]:
+        """Those of a subclass that are in no network, and that no learner has for its own."""
+        known = {weight for learner in self.learners for weight in learner.parameters()}
+        known.update(w for network in self.owner.trained_networks() for w in network.parameters())
+        return [w for w in self.module.parameters() if w.requires_grad and w not in known]
+
+    def attach(self) -> None:
         """Before a checkpoint's state is loaded into the optimisers."""
         module, trainer = self.module, self.module.trainer
-        self.compiler, self._optimizers = compiler, list(trainer.optimizers)
+        is_auto = self.settings.compile == "auto"
+        is_on = self._compiling_pays() if is_auto else bool(self.settings.compile)
+        self.compiler, self._optimizers = Compiler(module, is_on, is_auto), list(trainer.optimizers)
         self._note_weights()
         for optimizer, saved in zip(
             trainer.optimizers, self._resumed["groups"] or (), strict=False
@@ -46,32 +101,58 @@ class Optimization:
                 groups.carry_state_over(learner.optimizers, wrapper.optimizer)
                 self._adopt_rates(learner, wrapper.optimizer)
             is_main = learner is self.learners[0]
-            after_step = self._count if is_main else _ignore
-            route = update if is_main else learner.descend
-            steps = self._before_step, after_step, route
-            learner.attach(Fit(module, wrappers, compiler, *steps, len(self.learners) > 1))
+            fit = Fit(
+                module,
+                wrappers,
+                self.compiler,
+                max_grad_norm=lambda: self.settings.max_grad_norm,
+                before_step=self._before_step,
+                after_step=self._count if is_main else lambda _: None,
+                # Looked up at each update, so that a subclass's `update` sees every loss.
+                update=(lambda loss: self.owner.update(loss)) if is_main else learner.descend,
+                record_extras=self.owner.record_extras,
+                has_other_learners=len(self.learners) > 1,
+            )
+            learner.attach(fit)
 
-    def start(self, has_own_optimizer: bool) -> None:
+    def start(self) -> None:
         """Once everything has been restored."""
-        module, self._has_own_optimizer = self.module, has_own_optimizer
-        self._schedulers = rates.Schedulers(module, module.updates, self._resumed["schedulers"])
+        saved = self._resumed["schedulers"]
+        self._schedulers = rates.Schedulers(self.module, self.owner.updates, saved)
         self._resumed = {"groups": None, "schedulers": []}
-        self.losses.clear()
+        self._losses.clear()
         self._signature: list[Any] = []
         self.follow_changes()
-        self.set_rates()
+        self.before_rollout()
 
-    def set_rates(self) -> None:
+    def before_rollout(self) -> None:
         assert self._schedulers is not None
         self._schedulers.catch_up("epoch", self.module.current_epoch)
         for learner in self.learners:
             for optimizer in learner.optimizers:
-                rates.follow_schedule(optimizer, learner.rate(self.module.timesteps))
+                rates.follow_schedule(optimizer, self._rate(learner)(self.owner.timesteps))
+        self.compiler.check_hooks()
+
+    def after_learning(self) -> None:
+        if not self._losses:
+            return
+        loss = float(torch.stack(self._losses).mean())  # once an iteration: a GPU must wait for it
+        self._losses.clear()
+        require_finite(loss, self.owner.timesteps)
+        self.owner.record("loss/total", loss)
+        if (rate := self.learners[0].optimizers[0].param_groups[0].get("lr")) is not None:
+            self.owner.record("train/lr", float(rate))
+        if not self.compiler.has_seen_a_loss:
+            self.compiler.limit(
+                Level.NOTHING,
+                f"{type(self.module).__name__} works out its loss eagerly, and then calls "
+                "update(). To compile a part of the network, call that part's compile()",
+            )
 
     def follow_changes(self) -> None:
         """Before each iteration's updates. A layer may have been replaced, frozen or hooked."""
         if self._signature != self._look():
-            self.module.align_networks()
+            self.owner.align_networks()
             self._take_in_changes()
             self._signature = self._look()
         self.compiler.check_hooks()
@@ -92,6 +173,28 @@ class Optimization:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.compiles, self._resumed = state["compiles"], state
 
+    @property
+    def _is_configured_by_user(self) -> bool:
+        base = built_in_base(type(self.module))
+        return user_hooks.overrides(self.module, "configure_optimizers", base)
+
+    def _rate(self, learner: Learner) -> Schedule:
+        return getattr(self.owner, learner.rate) if isinstance(learner.rate, str) else learner.rate
+
+    def _trained_by(self, learner: Learner) -> list[nn.Parameter]:
+        """Every learner has the added weights, so that they train with whichever loss uses them."""
+        return [w for w in learner.parameters() if w.requires_grad] + self.added_parameters()
+
+    def _compiling_pays(self) -> bool:
+        """From the arguments alone, and once for a run, so that a resume takes the same path."""
+        module = self.module
+        if self.compiles is None:
+            is_long = self.owner.planned_updates() >= UPDATES_THAT_REPAY_COMPILING
+            self.compiles = is_long and threads.is_small_mlp(module)
+        is_measured = module.device.type == "cpu" and module.trainer.precision == "32-true"
+        has_users_code = has_own_encoder(self.settings) or user_hooks.has_own_code(module)
+        return self.compiles and is_measured and not has_users_code
+
     def _note_weights(self) -> None:
         """Those that the optimisers, and DDP, know of."""
         self._weights = groups.named_weights(self.module)
@@ -110,17 +213,17 @@ class Optimization:
         weights = groups.named_weights(module)
         trained = dict.fromkeys(weight for weight in weights.values() if weight.requires_grad)
         for learner in self.learners:
-            own = dict.fromkeys(learner.parameters())
-            new = [weight for weight in own if weight not in self._trained]
+            new = [weight for weight in self._trained_by(learner) if weight not in self._trained]
             groups.replace_weights(learner.optimizers, self._weights, weights, new)
             if isinstance(strategy, DDPStrategy):
-                learner.fit.bystanders = [weight for weight in trained if weight not in own]
+                own = set(learner.parameters())
+                learner.fit.other_parameters = [weight for weight in trained if weight not in own]
         if isinstance(strategy, DDPStrategy) and trained.keys() != self._trained:
             strategy.model = module
             strategy.configure_ddp()  # the old one would average the weights that it was built on
         self._note_weights()
         ours = [handle for learner in self.learners for handle in learner.fit.clipping]
-        self.compiler.survey(ours, self._has_own_optimizer)
+        self.compiler.survey(ours, callable(self.settings.optimizer) or self._is_configured_by_user)
 
     def _share_out(self) -> list[list[Any]]:
         """Each learner's optimisers: those that hold any of its weights."""
@@ -128,10 +231,12 @@ class Optimization:
         has_scaler = scales_gradients(module.trainer)
         everyone: list[Any] = wrappers if isinstance(wrappers, list) else [wrappers]
         shares: list[list[Any]] = []
-        for learner in self.learners:
+        for index, learner in enumerate(self.learners):
             own = set(learner.parameters())
             share = [each for each in everyone if own.intersection(groups.weights_of([each]))]
-            _refuse_unusable(share, has_scaler, clips=learner.max_grad_norm is not None)
+            if len(everyone) == len(self.learners) and everyone[index] in share:
+                share = [everyone[index]]  # two learners may have weights in common
+            _refuse_unusable(share, has_scaler, clips=self.settings.max_grad_norm is not None)
             if any(each in other for other in shares for each in share):
                 raise ConfigError(
                     f"{type(module).__name__} has {len(self.learners)} losses, and needs an "
@@ -140,26 +245,23 @@ class Optimization:
             shares.append(share)
         return shares
 
-    def _adopt_rates(self, learner: Learner, optimizer: torch.optim.Optimizer) -> None:
+    def _adopt_rates(self, learner: Learner, optimizer: Optimizer) -> None:
+        schedule = self._rate(learner)
         for config in self.module.trainer.lr_scheduler_configs:
             if config.scheduler.optimizer is optimizer:
                 rates.leave_alone(optimizer)
-                if learner.rate.start != learner.rate.end:
+                if schedule.start != schedule.end:
                     name = type(config.scheduler).__name__
                     rank_zero_warn(f"{name} sets the learning rate, so lr's schedule is not used.")
-        rates.adopt_groups(optimizer, learner.rate.peak)
+        rates.adopt_groups(optimizer, schedule.peak)
 
     def _before_step(self) -> None:
         assert self._schedulers is not None
-        self._schedulers.catch_up("step", self.module.updates)
+        self._schedulers.catch_up("step", self.owner.updates)
 
     def _count(self, loss: Tensor) -> None:
-        self.losses.append(loss)
-        self.module.updates += 1
-
-
-def _ignore(loss: Tensor) -> None:
-    pass
+        self._losses.append(loss)
+        self.owner.updates += 1
 
 
 def _refuse_unusable(optimizers: list[Any], has_scaler: bool, clips: bool) -> None:

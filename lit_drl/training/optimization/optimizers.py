@@ -1,7 +1,6 @@
 """The optimisers that have a name, as objects and as the functions that torch steps them with."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import lightning as L
@@ -12,7 +11,6 @@ from torch.optim.adam import adam
 from torch.optim.rmsprop import rmsprop
 from torch.optim.sgd import sgd
 
-from lit_drl import checks
 from lit_drl.errors import ConfigError, LitDRLError
 
 OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
@@ -24,30 +22,19 @@ OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
 States = list[dict[str, Tensor]]
 
 
-@dataclass
-class OptimizerChoice:
-    """The arguments `optimizer` and `optimizer_kwargs`."""
-
-    kind: str | Callable[..., Optimizer]
-    options: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        if not callable(self.kind):
-            checks.choice("optimizer", self.kind, OPTIMIZERS)
-        if "lr" in self.options:
-            raise ConfigError("Set lr itself, not optimizer_kwargs.lr.")
-
-    def make(self, parameters: list[nn.Parameter], lr: float, can_fuse: bool) -> Optimizer:
-        kind, options = self.kind, self.options
-        has_chosen_kernels = options.keys() & {"fused", "foreach", "differentiable"}
-        if can_fuse and kind in ("adam", "adamw") and not has_chosen_kernels:
-            options = options | {"fused": True}
-        try:
-            return (kind if callable(kind) else OPTIMIZERS[kind])(parameters, lr=lr, **options)
-        except LitDRLError:
-            raise
-        except (TypeError, ValueError) as error:
-            raise ConfigError(f"The optimizer refused its optimizer_kwargs: {error}") from error
+def make_optimizer(
+    kind: Any, options: dict[str, Any], parameters: list[nn.Parameter], lr: float, can_fuse: bool
+) -> Optimizer:
+    """`kind` and `options` are the arguments `optimizer` and `optimizer_kwargs`."""
+    has_chosen_kernels = options.keys() & {"fused", "foreach", "differentiable"}
+    if can_fuse and kind in ("adam", "adamw") and not has_chosen_kernels:
+        options = options | {"fused": True}
+    try:
+        return (kind if callable(kind) else OPTIMIZERS[kind])(parameters, lr=lr, **options)
+    except LitDRLError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise ConfigError(f"The optimizer refused its optimizer_kwargs: {error}") from error
 
 
 def scales_gradients(trainer: L.Trainer) -> bool:

@@ -13,7 +13,7 @@ from torch.optim.optimizer import (
 )
 from torch.utils.hooks import RemovableHandle
 
-from lit_drl.checkpoints.arguments import is_built_in
+from lit_drl.settings.signature import built_in_base, is_built_in
 
 _CALLBACK_HOOKS = (
     "on_before_zero_grad",
@@ -37,15 +37,11 @@ def overrides(instance: object, name: str, base: type) -> bool:
     return getattr(getattr(instance, name), "__func__", None) is not getattr(base, name)
 
 
-def built_in_base(module: object) -> type:
-    return next(filter(is_built_in, type(module).__mro__))
-
-
 def overridden_hooks(module: L.LightningModule) -> Iterator[str]:
     """Those that run between the loss and the optimiser's step."""
     trainer: Any = module.trainer
     listeners = [(each, L.Callback, _CALLBACK_HOOKS) for each in trainer.callbacks]
-    for listener, base, hooks in [*listeners, (module, built_in_base(module), _MODULE_HOOKS)]:
+    for listener, base, hooks in [*listeners, (module, built_in_base(type(module)), _MODULE_HOOKS)]:
         for hook in hooks:
             if overrides(listener, hook, base):
                 yield f"{type(listener).__name__}.{hook}"
@@ -53,7 +49,7 @@ def overridden_hooks(module: L.LightningModule) -> Iterator[str]:
 
 def has_own_code(module: L.LightningModule) -> bool:
     """Layers of the user's, or methods in place of ours. Lightning's hooks do not count."""
-    base = built_in_base(module)
+    base = built_in_base(type(module))
     methods = (name for name in dir(base) if not hasattr(L.LightningModule, name))
     layers = (type(layer) for layer in module.modules() if layer is not module)
     return any(

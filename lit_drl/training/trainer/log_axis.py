@@ -10,18 +10,22 @@ import lightning as L
 from lightning.pytorch.loops import _TrainingEpochLoop
 from lightning.pytorch.trainer.connectors.logger_connector import _LoggerConnector
 
-from lit_drl.acting.agent import Agent
+from lit_drl.training.experience import Experience
 
 
-def log_against_timesteps(trainer: L.Trainer) -> None:
-    trainer.fit_loop.epoch_loop.__class__ = _EpochLoop
-    trainer._logger_connector.__class__ = _Connector
+def is_ours(module: Any) -> bool:
+    return isinstance(getattr(module, "experience", None), Experience)
+
+
+def timestep_classes(trainer: L.Trainer) -> list[tuple[Any, type]]:
+    """The parts of a Trainer that count steps, and the class that each needs during a run."""
+    return [(trainer.fit_loop.epoch_loop, _EpochLoop), (trainer._logger_connector, _Connector)]
 
 
 def _timesteps(trainer: L.Trainer) -> int | None:
     """None once the Trainer has gone on to a module that is not ours."""
-    module = trainer.lightning_module
-    return module.timesteps if isinstance(module, Agent) else None
+    module: Any = trainer.lightning_module
+    return module.timesteps if is_ours(module) else None
 
 
 class _EpochLoop(_TrainingEpochLoop):

@@ -1,0 +1,1 @@
+"""A module's arguments: declaring, resolving, storing and assigning them."""

@@ -1,0 +1,120 @@
+"""The arguments of every module that learns from a replay buffer."""
+
+from typing import Any, Literal
+
+from lit_drl import checks
+from lit_drl.settings.declare import (
+    Auto,
+    AutoSchedule,
+    Converted,
+    Derived,
+    Setting,
+    When,
+    group,
+    setting,
+    switching,
+)
+from lit_drl.settings.resolve import Settings
+from lit_drl.spaces.goals import GoalLayout
+
+HAS_TARGET = (
+    "a target_update_interval",
+    lambda settings: settings.target_update_interval is not None,
+)
+
+
+def _rows(settings: Settings) -> int:
+    return settings.buffer_size // settings.num_envs
+
+
+def _interval(name: str, value: Any) -> int:
+    return checks.count(f"{name} (None for no target network)", value)
+
+
+@group
+class ReplaySettings:
+    rollout_length: Auto[int] = setting(
+        "Steps of each env in an iteration.", default=8, shrinks_to=_rows, when=When.BETWEEN_FITS
+    )
+    updates_per_rollout: Auto[int] = setting("Gradient steps in an iteration.", default=8)
+    batch_size: Auto[int] = setting(
+        "Transitions in an update, on each rank.",
+        default=128,
+        shrinks_to=lambda settings: settings.buffer_size,
+    )
+    buffer_size: Setting[int] = setting(
+        "The most transitions in the replay buffer, on each rank.",
+        default=100_000,
+        when=When.BEFORE_TRAINING,
+    )
+    learning_starts: Auto[int] = setting(
+        "Timesteps of random play before the first update.",
+        default=Derived(
+            "1000, or less for a small budget or buffer",
+            lambda settings: min(1000, settings.total_timesteps // 10, settings.buffer_size),
+        ),
+        low=0,
+    )
+    target_update_interval: Converted[int | Literal["auto"] | None, int | None] = setting(
+        "Updates between those of the target networks. None: no target networks.",
+        default=1,
+        auto="auto",
+        check=_interval,
+        when=switching(lambda interval: interval is None, When.NEVER),
+    )
+    target_tau: Auto[float] = setting(
+        "The Polyak coefficient τ of the soft target update. 1 is a hard copy.",
+        default=1.0,
+        check=lambda name, value: checks.positive(name, value, 1),
+        only_with=HAS_TARGET,
+        usually_applies=True,
+    )
+    prioritized: Setting[bool] = setting(
+        "Prioritized experience replay: sample in proportion to priority ** priority_alpha.",
+        default=False,
+        when=When.BEFORE_TRAINING,
+    )
+    priority_alpha: Auto[float] = setting(
+        "The exponent α of the priorities. 0 is uniform sampling.",
+        default=0.6,
+        only_with="prioritized",
+        when=When.BEFORE_TRAINING,
+    )
+    priority_beta: AutoSchedule = setting(
+        "The exponent β of the importance-sampling weights, or a schedule.",
+        default={"start": 0.4, "end": 1.0},
+        high=1,
+        only_with="prioritized",
+    )
+    clip_priorities: Setting[bool] = setting(
+        "Cap priorities at 1.", default=False, only_with="prioritized"
+    )
+    n_step: Auto[int] = setting(
+        "Rewards summed before bootstrapping.",
+        default=1,
+        shrinks_to=_rows,
+        when=When.BEFORE_TRAINING,
+    )
+    hindsight: Setting[bool] = setting(
+        "Hindsight experience replay (HER), for goal envs: replay most transitions with a goal "
+        "that their episode reached later.",
+        default=False,
+        when=When.BEFORE_TRAINING,
+    )
+    save_replay: Setting[bool] = setting(
+        "Keep the replay buffer in checkpoints. Without it, a resume refills the buffer first.",
+        default=True,
+    )
+
+
+def check_replay_settings(settings: Settings) -> None:
+    if settings.hindsight:
+        GoalLayout(settings.spaces.observation, settings.source.name)
+    needs = {
+        "learning_starts": settings.learning_starts,
+        "batch_size": settings.batch_size,
+        "num_envs × rollout_length": settings.num_envs * settings.rollout_length,
+        "num_envs × n_step": settings.num_envs * settings.n_step,
+    }
+    for name, needed in needs.items():
+        checks.at_most(name, needed, "buffer_size", settings.buffer_size)

@@ -1,0 +1,80 @@
+"""Resolving a module's arguments: first its envs, and then the defaults that depend on them."""
+
+from lit_drl.checkpoints.arguments import ENV_ARGUMENTS, Missing
+from lit_drl.checkpoints.editions import older_defaults
+from lit_drl.envs import arguments as envs
+from lit_drl.envs.factory import describe
+from lit_drl.envs.source import EnvSource
+from lit_drl.settings.arguments import Arguments
+from lit_drl.settings.plain import is_same
+from lit_drl.settings.resolve import Settings
+from lit_drl.settings.signature import built_in_base
+from lit_drl.spaces.description import Spaces
+
+_SOURCE = (*ENV_ARGUMENTS, "subprocess_envs", "info_keys")
+
+
+def resolve(
+    arguments: Arguments,
+    edition: int,
+    stored_spaces: Spaces | None = None,
+    earlier: Settings | None = None,
+) -> Settings:
+    """Checked settings, which also have the `source`, `eval_source` and `spaces` of the envs.
+
+    No env is made if there are `stored_spaces`, or if the `earlier` settings had the same one.
+    """
+    cls = arguments.cls
+    settings = Settings(arguments, older_defaults(cls, edition))
+    ours = getattr(built_in_base(cls), "configure_optimizers", None)
+    settings.know(
+        edition=edition,
+        has_own_rates=cls.configure_optimizers is not ours,
+        is_loaded=stored_spaces is not None or bool(earlier and earlier.is_loaded),
+    )
+    _find_training_env(settings, stored_spaces, earlier)
+    _find_eval_env(settings, stored_spaces is None, earlier)
+    cls._check_spaces(settings.source.name, settings.spaces)
+    settings.values()
+    cls._check_settings(settings)
+    return settings
+
+
+def _find_training_env(settings: Settings, spaces: Spaces | None, earlier: Settings | None) -> None:
+    asked_for = settings.num_envs
+    settings.know(envs_asked_for=asked_for)
+    if earlier is not None and _agree(settings, earlier, *ENV_ARGUMENTS):
+        spaces = earlier.spaces
+        is_as_many = asked_for in (earlier.envs_asked_for, earlier.num_envs)
+        if is_as_many and _agree(settings, earlier, *_SOURCE):
+            settings.know(source=earlier.source, spaces=spaces)
+            settings.overrule("num_envs", earlier.num_envs)
+            return
+    source = EnvSource(
+        settings.env,
+        settings.env_kwargs or {},
+        settings.wrappers or (),
+        settings.subprocess_envs,
+        settings.info_keys or (),
+    )
+    source, num_envs = envs.for_training(source, asked_for)
+    settings.know(source=source, spaces=spaces or describe(source))
+    if (spaces is None or earlier is not None) and not isinstance(source.env, Missing):
+        was_chosen = asked_for != settings.arguments.declared["num_envs"].default
+        num_envs = envs.size_of_vector(source, num_envs, was_chosen)
+    settings.overrule("num_envs", num_envs)
+
+
+def _find_eval_env(settings: Settings, may_make: bool, earlier: Settings | None) -> None:
+    is_as_before = earlier is not None and _agree(settings, earlier, "eval_env", "eval_env_kwargs")
+    if earlier is not None and is_as_before and settings.source is earlier.source:
+        settings.know(eval_source=earlier.eval_source)
+        return
+    source = envs.for_evaluation(settings.source, settings.eval_env, settings.eval_env_kwargs)
+    if may_make and source is not settings.source and not isinstance(source.env, Missing):
+        envs.require_spaces(source, settings.spaces)
+    settings.know(eval_source=source)
+
+
+def _agree(first: Settings, second: Settings, *names: str) -> bool:
+    return all(is_same(getattr(first, name), getattr(second, name)) for name in names)
