@@ -15,6 +15,9 @@ list for one module. A default that depends on the env or on other arguments is 
 signature. An argument that would have no effect, such as `priority_alpha` without `prioritized`,
 is refused.
 
+A small network is an MLP, or the CNN for images under 36 pixels a side. Larger images and your own
+encoder get the other defaults, since such learning rates would wreck an encoder.
+
 Each argument is also an attribute, and the last column says when you may
 [assign it](lightning.md#changing-an-argument).
 """

@@ -6,6 +6,7 @@ from torch.nn.functional import mse_loss
 from lit_drl.algorithms.actor_critic import ActorCritic, rollout_size
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.settings.declare import Defaults, Setting, setting
+from lit_drl.settings.defaults import falling_rate
 from lit_drl.training.memory_settings import MemorySettings
 from lit_drl.training.optimization.graph import Extras, Scalars
 
@@ -18,7 +19,9 @@ class A2C(MemorySettings, ActorCritic):
     """
 
     value_coef: Setting[float] = setting("The coefficient of the value loss.", default=0.5)
-    defaults = Defaults(rollout_length=8, normalize_advantages=False)
+    # Adam moves a weight by about lr in an update, and A2C makes few. At a lower rate, a Gaussian
+    # policy's deviation cannot shrink within the budget.
+    defaults = Defaults(lr=falling_rate(3e-3, 1e-3), rollout_length=8, normalize_advantages=False)
     uses_ratios = False
 
     def improve(self, batch: Minibatch) -> None:

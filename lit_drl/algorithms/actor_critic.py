@@ -20,14 +20,13 @@ from lit_drl.functional.policy import squared_excess
 from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic
 from lit_drl.networks.distributions import Distribution, distribution
 from lit_drl.networks.memory import RecurrentNetwork
-from lit_drl.networks.normalization import RunningMoments
+from lit_drl.networks.normalization import ClippedMoments, RewardScale, in_env_units
 from lit_drl.settings.declare import Auto, AutoSchedule, Defaults, Derived, Setting, When, setting
 from lit_drl.settings.defaults import (
-    IF_VECTORS,
-    by_network,
     falling_rate,
     has_encoder,
     hidden_layers,
+    is_legacy,
     unless,
 )
 from lit_drl.settings.resolve import Settings
@@ -53,6 +52,11 @@ def rollout_size(settings: Settings) -> int:
     return settings.num_envs * settings.rollout_length
 
 
+def _steps(settings: Settings) -> int:
+    timesteps = max(8 * 128, settings.total_timesteps // 64)
+    return min(128, max(8, timesteps // settings.num_envs))
+
+
 class ActorCritic(NetworkSettings, Algorithm):
     """The base of the policy gradients.
 
@@ -60,7 +64,9 @@ class ActorCritic(NetworkSettings, Algorithm):
     """
 
     rollout_length: Auto[int] = setting(
-        "Steps of each env in an iteration.", default=128, when=When.BETWEEN_FITS
+        "Steps of each env in an iteration.",
+        default=Derived("128, or down to 8 with so many envs that it makes few rollouts", _steps),
+        when=When.BETWEEN_FITS,
     )
     advantage: Setting[Literal["gae", "normalized_gae", "n_step"]] = setting(
         "Generalised advantage estimation (GAE), the paper's normalised GAE, or n-step advantages.",
@@ -94,11 +100,6 @@ class ActorCritic(NetworkSettings, Algorithm):
     normalize_advantages: Setting[bool] = setting(
         "Standardise each update's advantages to mean 0 and deviation 1.", default=True
     )
-    normalize_rewards: Auto[bool] = setting(
-        "Divide rewards by the running deviation of the discounted return.",
-        default=by_network(True, False),
-        when=When.NEVER,
-    )
     orthogonal_init: Setting[bool] = setting(
         "Start from orthogonal weights and a near-uniform policy.", default=True, when=When.NEVER
     )
@@ -114,7 +115,6 @@ class ActorCritic(NetworkSettings, Algorithm):
             "relu",
             "tanh",
         ),
-        normalize_observations=by_network(IF_VECTORS, False),
         max_grad_norm=0.5,
     )
     schedules: ClassVar[tuple[str, ...]] = ("entropy_coef",)
@@ -181,10 +181,16 @@ class ActorCritic(NetworkSettings, Algorithm):
     def before_learning(self, batch: TensorDict) -> None:
         super().before_learning(batch)
         if self.takes_reward:  # the one that it gets when it acts
-            reward = batch.get(ENV_REWARD, batch["reward"])
-            batch.set("next_memory", with_reward(batch["next_memory"], reward))
+            batch.set(ENV_REWARD, batch.get(ENV_REWARD, batch["reward"]))
+            batch.set("next_memory", with_reward(batch["next_memory"], batch[ENV_REWARD]))
         if self.return_moments is not None:
             batch.set("reward", self._scaled_rewards(batch, self.return_moments))
+
+    def after_learning(self, batch: TensorDict) -> None:
+        super().after_learning(batch)
+        scale = getattr(self.network, "reward_scale", None)
+        if scale is not None and not self.freeze_statistics:
+            scale.update(batch[ENV_REWARD].flatten(), self.ranks.mean)
 
     def learn(self, batch: TensorDict) -> None:
         rollout = dict(batch.items())
@@ -236,13 +242,14 @@ class ActorCritic(NetworkSettings, Algorithm):
         estimator = returns.gae if self.advantage == "gae" else returns.normalized_gae
         return estimator(td_error, done, self.gamma, self.gae_lambda)
 
-    def _scaled_rewards(self, batch: TensorDict, moments: RunningMoments) -> Tensor:
+    def _scaled_rewards(self, batch: TensorDict, moments: RewardScale | ClippedMoments) -> Tensor:
         reward = batch["reward"]
         returns, done = to_numpy(reward).copy(), to_numpy(batch["done"])
         for step in range(returns.shape[1]):
             returns[:, step] += self.gamma * self._running_return
             self._running_return = returns[:, step] * ~done[:, step]
-        moments.update(to_tensor(returns.ravel(), like=reward), self.ranks.mean)
+        if not self.freeze_statistics:
+            moments.update(to_tensor(returns.ravel(), like=reward), self.ranks.mean)
         return moments.scale(reward)
 
     # Acting
@@ -257,7 +264,7 @@ class ActorCritic(NetworkSettings, Algorithm):
             return self.in_reward_units(self.network.value(self.encode(observation))[0])
 
     def in_reward_units(self, value: Tensor) -> Tensor:
-        return value if self.return_moments is None else value * self.return_moments.deviation
+        return in_env_units(value, self.return_moments)
 
     def choose_action(
         self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
@@ -336,10 +343,11 @@ class ActorCritic(NetworkSettings, Algorithm):
     def _build_networks(self) -> None:
         self._limits: Tensor
         self.register_buffer("_limits", torch.tensor(self.spaces.action.limits), persistent=False)
-        self.return_moments = RunningMoments() if self.normalize_rewards else None
+        scale = ClippedMoments() if is_legacy(self._settings) else RewardScale(is_centred=True)
+        self.return_moments = scale if self.normalize_rewards else None
         self.architecture, design = architecture_of(self._settings), memory_design(self._settings)
         actions, critic = self.spaces.action, self._critic()
-        options = {"normalize": self.normalize_observations, "orthogonal": self.orthogonal_init}
+        options = {"orthogonal": self.orthogonal_init}
         self.network: ActorCriticNetwork
         if design is None:
             self.network = ActorCriticNetwork(self.architecture, actions, critic, **options)

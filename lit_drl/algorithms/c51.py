@@ -15,8 +15,9 @@ from lit_drl.functional.td import td_target
 from lit_drl.settings.declare import Auto, Derived, Setting, When, setting
 from lit_drl.settings.resolve import Settings
 from lit_drl.training.optimization.graph import Extras
-from lit_drl.training.return_range import Edges, likely_return_range
+from lit_drl.training.return_range import PAPER_RANGE, Edges, likely_return_range
 
+_EDGES = "v_min", "v_max"
 _GUESSED = "estimated from a little random play"
 
 
@@ -59,7 +60,11 @@ class C51(ValueBased):
         return categorical_loss(output, target)
 
     def learn(self, batch: TensorDict) -> None:
-        self._edges.check_rewards(self.loader.latest["reward"])
+        rewards = self.loader.latest["reward"]
+        if self._awaits_a_reward:
+            drawn = batch["reward"].abs().max().item() if self.hindsight and len(batch) else 0
+            self._scale_support(max(self.ranks.gather(max(drawn, abs(rewards).max().item()))))
+        self._edges.check_rewards(rewards)
         super().learn(batch)
 
     def diagnose(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
@@ -69,6 +74,26 @@ class C51(ValueBased):
         mass = self._edges.check_targets(values, probabilities, len(outcomes))
         self.record("q/clamped_mass", mass)
 
+    def _scale_support(self, reward: float) -> None:
+        """All that has been learnt so far is a return of 0, which is the same on any scale."""
+        if reward:
+            self._awaits_a_reward = False
+            for name, edge in zip(_EDGES, PAPER_RANGE, strict=True):
+                self._settings.overrule(name, float(f"{edge * reward:.4g}"))
+            self._take(self._settings, _EDGES)
+            self._make_support()
+
+    def start_rank_state(self) -> None:
+        is_guessed = not self._arguments.explicit.keys() & _EDGES
+        found_no_reward = is_guessed and (self.v_min, self.v_max) == PAPER_RANGE
+        self._awaits_a_reward = found_no_reward and self.normalize_rewards and not self.timesteps
+
+    def rank_state(self) -> dict[str, Any]:
+        return {"awaits_a_reward": self._awaits_a_reward}
+
+    def load_rank_state(self, state: dict[str, Any]) -> None:
+        self._awaits_a_reward = state.get("awaits_a_reward", False)
+
     @classmethod
     def _check_settings(cls, settings: Settings) -> None:
         super()._check_settings(settings)
@@ -77,7 +102,11 @@ class C51(ValueBased):
 
     def _build_networks(self) -> None:
         super()._build_networks()
+        self.reward_scale = None  # the support is in the env's units, and logits have none
+        self._make_support()
+
+    def _make_support(self) -> None:
         self.support: Tensor
-        support = torch.linspace(self.v_min, self.v_max, self.num_atoms)
+        support = torch.linspace(self.v_min, self.v_max, self.num_atoms).to(self.device)
         self.register_buffer("support", support, persistent=False)
         self._edges = Edges(self.v_min, self.v_max)

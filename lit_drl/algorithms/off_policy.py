@@ -19,13 +19,14 @@ from lit_drl.acting.exploration import (
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.errors import ConfigError
 from lit_drl.networks.control import ControlActor, Critics
+from lit_drl.networks.normalization import RewardScale, in_env_units
 from lit_drl.settings.declare import AutoSchedule, Defaults, Derived, Setting, When, setting
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
 from lit_drl.training.module import Algorithm
 from lit_drl.training.optimization.graph import Extras, Scalars
 from lit_drl.training.replay import Replay, mean_error
-from lit_drl.training.replay_settings import ReplaySettings, check_replay_settings
+from lit_drl.training.replay_settings import ReplaySettings, check_replay_settings, pace
 from lit_drl.training.shared_settings import (
     NetworkSettings,
     architecture_of,
@@ -58,7 +59,9 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
         default="white",
         when=When.BEFORE_TRAINING,
     )
-    defaults = Defaults(hidden_sizes=(128, 128), buffer_size=1_000_000, target_tau=0.01)
+    defaults = Defaults(
+        hidden_sizes=(128, 128), buffer_size=1_000_000, target_tau=0.01, **pace(1, lambda _: 8, "8")
+    )
     experience_kind = Replay
     schedules: ClassVar[tuple[str, ...]] = ("priority_beta",)
     has_target_actor = False
@@ -98,6 +101,10 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
 
     # The update
 
+    def before_learning(self, batch: TensorDict) -> None:
+        super().before_learning(batch)
+        self.experience.scale_rewards(batch, self.reward_scale, self.ranks)
+
     def learn(self, batch: TensorDict) -> None:
         if not len(batch):
             return
@@ -119,7 +126,7 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
                     )
         self.experience.write_priorities(batch, outcomes)
         if self.wants_diagnostics:
-            self.record("q/mean", outcomes[-1]["_values"].mean())
+            self.record("q/mean", in_env_units(outcomes[-1]["_values"].mean(), self.reward_scale))
             if self.prioritized:
                 self.record("replay/median_weight", outcomes[-1]["_weight"].median())
 
@@ -160,7 +167,8 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
         """The critics' mean estimate, for one observation and action in the env's own terms."""
         scaled = torch.from_numpy(self.spaces.action.encode(action)).to(self.device)
         with self.evaluating():
-            return self.critics(self.encode(observation), scaled).mean()
+            value = self.critics(self.encode(observation), scaled).mean()
+        return in_env_units(value, self.reward_scale)
 
     def choose_action(
         self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
@@ -206,16 +214,16 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
         self.actor_learner = self.add_learner(self.actor_parameters, lr="actor_lr")
 
     def _build_networks(self) -> None:
-        self.architecture, normalize = architecture_of(self._settings), self.normalize_observations
+        self.architecture = architecture_of(self._settings)
+        self.reward_scale = RewardScale(is_centred=False) if self.normalize_rewards else None
         self.action_size = len(self.spaces.action.low)
         outputs = self.outputs_per_action * self.action_size
-        self.actor = ControlActor(self.architecture, outputs, normalize)
+        self.actor = ControlActor(self.architecture, outputs)
         self.critics = Critics(
             self.architecture,
             self.action_size,
             self.num_critics,
             self.critic_outputs(),
-            normalize=normalize,
             layer_norm=self.critic_layer_norm,
             dropout=self.critic_dropout,
         )

@@ -8,6 +8,7 @@ from torch import Tensor
 from lit_drl.algorithms.value_based import ValueBased
 from lit_drl.functional.distributional import quantile_loss
 from lit_drl.functional.td import td_target
+from lit_drl.networks.normalization import in_env_units
 from lit_drl.settings.declare import Defaults, Setting, When, setting
 
 
@@ -30,7 +31,7 @@ class QRDQN(ValueBased):
 
     def return_distribution(self, observation: Any) -> tuple[Tensor, Tensor]:
         """Values, in order, and probabilities, each [actions, atoms], for one raw observation."""
-        values = self.output_for(observation).sort(-1).values
+        values = in_env_units(self.output_for(observation).sort(-1).values, self.reward_scale)
         return values, torch.full_like(values, 1 / values.shape[-1])
 
     def expected_values(self, output: Tensor) -> Tensor:

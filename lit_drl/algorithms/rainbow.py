@@ -2,7 +2,7 @@
 
 from lit_drl.algorithms.c51 import C51
 from lit_drl.settings.declare import Auto, Defaults, Derived, When, setting
-from lit_drl.settings.defaults import by_network
+from lit_drl.training.replay_settings import n_steps
 
 
 class Rainbow(C51):
@@ -18,4 +18,4 @@ class Rainbow(C51):
         if_auto=Derived("", lambda s: bool(s.arguments.explicit.keys() & {"noise", "noise_sigma"})),
         when=When.NEVER,
     )
-    defaults = Defaults(double=True, dueling=True, prioritized=True, n_step=by_network(5, 3))
+    defaults = Defaults(double=True, dueling=True, prioritized=True, n_step=n_steps(5, 3))

@@ -58,9 +58,7 @@ class REINFORCE(ActorCritic):
     advantage: Setting[Any] = absent()
     gae_lambda: Auto[float] = absent()
     n_step: Auto[int] = absent()
-    defaults = Defaults(
-        num_envs=4, lr=falling_rate(1e-2, 3e-3), normalize_observations=False, max_grad_norm=None
-    )
+    defaults = Defaults(num_envs=4, lr=falling_rate(1e-2, 3e-3), max_grad_norm=None)
     experience_kind = Episodes
 
     def learn(self, batch: TensorDict) -> None:

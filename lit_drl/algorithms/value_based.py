@@ -17,16 +17,23 @@ from lit_drl.data.minibatches import Minibatch
 from lit_drl.errors import ConfigError
 from lit_drl.functional.td import greedy_action, of_action
 from lit_drl.networks.noisy import NoisyLinear, noise_magnitude, noise_size
+from lit_drl.networks.normalization import RewardScale, in_env_units
 from lit_drl.networks.q_network import QNetwork
 from lit_drl.settings.declare import Auto, AutoSchedule, Defaults, Setting, When, setting
-from lit_drl.settings.defaults import IF_VECTORS, by_network, falling_rate, hidden_layers, unless
+from lit_drl.settings.defaults import by_network, falling_rate, hidden_layers, is_small, unless
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import channels_first_shape
 from lit_drl.training.module import Algorithm
 from lit_drl.training.optimization.graph import Extras, Scalars
 from lit_drl.training.replay import Replay, mean_error
-from lit_drl.training.replay_settings import HAS_TARGET, ReplaySettings, check_replay_settings
+from lit_drl.training.replay_settings import (
+    HAS_TARGET,
+    ReplaySettings,
+    check_replay_settings,
+    n_steps,
+    pace,
+)
 from lit_drl.training.shared_settings import (
     NetworkSettings,
     architecture_of,
@@ -107,12 +114,11 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
         num_envs=4,
         lr=falling_rate(3e-3, 5e-4),
         hidden_sizes=hidden_layers(128, 128),
-        normalize_observations=by_network(IF_VECTORS, False),
         max_grad_norm=10.0,
-        rollout_length=by_network(16, 4),
         batch_size=by_network(128, 64),
-        n_step=by_network(5, 1),
+        n_step=n_steps(5, 1),
         target_update_interval=by_network(32, 128),
+        **pace(4, lambda settings: 16 if is_small(settings) else 4, by_network(16, 4).text),
     )
     experience_kind = Replay
     schedules = ("priority_beta",)
@@ -141,6 +147,10 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
         return errors
 
     # The update
+
+    def before_learning(self, batch: TensorDict) -> None:
+        super().before_learning(batch)
+        self.experience.scale_rewards(batch, self.reward_scale, self.ranks)
 
     def learn(self, batch: TensorDict) -> None:
         self.record("train/epsilon", self.exploration.rate(self.timesteps))
@@ -189,7 +199,8 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
         return loss, extras | {"_output": output, "_next_output": next_output}
 
     def diagnose(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
-        self.record("q/mean", self.expected_values(outcomes[-1]["_output"]).mean())
+        mean = self.expected_values(outcomes[-1]["_output"]).mean()
+        self.record("q/mean", in_env_units(mean, self.reward_scale))
         if self.noisy:
             self.record("noise/magnitude", noise_magnitude(self.network))
         if self.prioritized:
@@ -216,8 +227,8 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
     # Acting
 
     def q_values(self, observation: Any) -> Tensor:
-        """One value an action, for one raw observation."""
-        return self.expected_values(self.output_for(observation))
+        """One value an action, in the env's units of reward, for one raw observation."""
+        return in_env_units(self.expected_values(self.output_for(observation)), self.reward_scale)
 
     def output_for(self, observation: Any) -> Tensor:
         with self.evaluating():
@@ -267,6 +278,7 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
 
     def _build_networks(self) -> None:
         self.architecture = architecture_of(self._settings, self._settings.layer_norm)
+        self.reward_scale = RewardScale(is_centred=False) if self.normalize_rewards else None
         self.network = self._new_network(copy_encoder=False)
         self.target: QNetwork | None
         self.target_networks.add("target", online="network")
@@ -281,7 +293,6 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
             self.outputs_per_action(),
             settings.dueling_center if settings.dueling else None,
             noisy_linear if settings.noisy else nn.Linear,
-            normalize=settings.normalize_observations,
             copy_encoder=copy_encoder,
         )
 

@@ -8,7 +8,7 @@ from lit_drl.errors import CheckpointError, refuse_newer_format
 from lit_drl.version import __version__
 
 KEY = "lit_drl"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 COUNTS = "_extra_state"  # the state dict's entry for the timesteps and updates so far
 RATE = "lit_drl_rate"  # each parameter group's entry for how it follows the schedule
 Checkpoint = dict[str, Any]
@@ -72,4 +72,8 @@ def _from_version_1(checkpoint: Checkpoint) -> None:
                 state["step"] = state["step"].clone()
 
 
-_MIGRATIONS: dict[int, Callable[[Checkpoint], None]] = {1: _from_version_1}
+def _from_version_2(checkpoint: Checkpoint) -> None:
+    checkpoint[KEY]["assigned"] = {}
+
+
+_MIGRATIONS: dict[int, Callable[[Checkpoint], None]] = {1: _from_version_1, 2: _from_version_2}

@@ -21,6 +21,7 @@ _FIXED_FOR_A_RUN = (
     "v_min",
     "v_max",
     "memory_inputs",
+    "channels",
 )
 _FIXED_FOR_A_REPLAY = ("num_envs", "buffer_size", "n_step", "prioritized", "priority_alpha")
 Changes = dict[str, str]

@@ -8,6 +8,7 @@ from textwrap import fill
 from torch import nn
 
 from lit_drl.algorithms import BUILT_IN, Algorithm
+from lit_drl.cli.scales import feature_scales, reward_scale
 from lit_drl.envs.source import EnvSource
 from lit_drl.envs.trial import Trial
 from lit_drl.errors import ConfigError
@@ -15,7 +16,7 @@ from lit_drl.evaluation.info import info_means
 from lit_drl.networks.encoders import Concatenate
 from lit_drl.settings.signature import accepted_arguments
 from lit_drl.spaces.description import Spaces
-from lit_drl.spaces.observations import Part
+from lit_drl.spaces.observations import Part, has_channels_last
 from lit_drl.training.checkpointing import taking_spaces
 
 _MASKS = {
@@ -29,7 +30,7 @@ _LABEL_WIDTH, _PAGE_WIDTH = 14, 100
 def summary(source: EnvSource, trial: Trial) -> str:
     rows = [("Env", source.name)]
     if trial.spaces is not None:
-        rows += _spaces_and_algorithms(source, trial.spaces)
+        rows += _spaces_and_algorithms(source, trial.spaces, trial)
     rows += _play(trial)
     rows += [("Fault", fault) for fault in trial.faults] or [("Faults", "none")]
     indent = " " * _LABEL_WIDTH
@@ -45,18 +46,24 @@ def summary(source: EnvSource, trial: Trial) -> str:
     )
 
 
-def _spaces_and_algorithms(source: EnvSource, spaces: Spaces) -> Iterator[tuple[str, str]]:
+def _spaces_and_algorithms(
+    source: EnvSource, spaces: Spaces, trial: Trial
+) -> Iterator[tuple[str, str]]:
     models = dict(_models_that_suit(source, spaces))
     deep = [model for model in models.values() if hasattr(model, "architecture")]
     encoder = deep[0].architecture.body()[0][0]  # type: ignore[operator, union-attr]
     encoders = encoder if isinstance(encoder, Concatenate) else [encoder]
+    scales = feature_scales(spaces.observation, trial.observations)
     for part, own in zip(spaces.observation.parts, encoders, strict=True):
         name = f"{part.name}: " if part.name else ""
         yield "Observation", f"{name}{part.kind} {list(part.shape)}, {_treatment(part, own)}"
+        yield from (("", line) for line in scales.get(part, ()))
     action = spaces.action
     size = action.shape if action.kind == "continuous" else action.sizes
     masks = f", masked by {_MASKS[spaces.mask_source]}" if spaces.has_action_mask else ""
     yield "Actions", f"{action.kind} {list(size)}{masks}"
+    if trial.rewards:
+        yield "Rewards", reward_scale(trial.rewards, deep[0].normalize_rewards)
     by_network: dict[str, list[str]] = {}
     for name, model in models.items():
         by_network.setdefault(_hidden_layers(model), []).append(name)
@@ -82,7 +89,13 @@ def _treatment(part: Part, encoder: nn.Module) -> str:
         return f"one-hot, {sum(part.sizes)} inputs"
     steps = [part.dtype]
     if part.is_bytes:
-        steps.append("divided by 255" if part.is_scaled else "small codes that are not scaled")
+        steps.append(
+            "divided by 255" if part.is_scaled else "small codes that are not divided by 255"
+        )
+    if part.has_units:
+        steps.append("standardised" + " by channel" * (part.kind == "image"))
+    if part.kind == "image" and len(part.shape) == 3:
+        steps.append(f"channels {'last' if has_channels_last(part.shape) else 'first'}")
     channels = [layer.out_channels for layer in encoder.modules() if isinstance(layer, nn.Conv2d)]
     steps.append(f"into a CNN with {channels} channels" if channels else "flattened")
     return ", ".join(steps)

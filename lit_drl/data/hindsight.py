@@ -30,12 +30,13 @@ class HindsightStorage(TransitionStorage):
         super().__init__(*args)
         self.goals, self.judge, self.rng = goals, judge, rng
         self._checks = GoalChecks()
-
-    def allocate(self) -> None:
-        super().allocate()
-        self._steps_left = np.zeros(self.max_size, dtype=np.int32)  # in a finished episode
+        self._steps_left: Any = None  # in a finished episode
         self._episode_starts = np.zeros(self.num_envs, dtype=np.int64)  # of those in progress
         self._infos: dict[int, Info] = {}  # by index, unless empty
+
+    def allocate(self, rows: int | None = None) -> None:
+        super().allocate(rows)
+        self._steps_left = self._enlarged(self._steps_left, (), "int32")
 
     def set(self, cursor: Any, data: Columns, *, set_cursor: bool = True) -> None:
         first = self.rows_written

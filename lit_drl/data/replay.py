@@ -36,7 +36,7 @@ class ReplayLoader(RolloutLoader):
         super().__init__(simulator, agent, rollout_length)
         self.storage, self.sampler, self.writer = storage, sampler, RoundRobinWriter()
         self.updates, self.samples_per_update, self.learning_starts = 1, 1, 0
-        self.updates_drawn = 0  # for the latest batch, since the settings may change meanwhile
+        self.size_drawn = 0  # of the latest batch's minibatches: batch_size may change meanwhile
         self.segments = Segments(storage)
         self.latest: Columns = {}  # the last rollout, flat
         self.buffer = ReplayBuffer(
@@ -46,13 +46,20 @@ class ReplayLoader(RolloutLoader):
     def next_batch(self) -> TensorDict:
         steps = self.collect()
         self.latest = {key: torch.cat(steps.column(key)).numpy() for key in steps[0]}
+        self.reserve(self.storage.rows_written + len(steps))
         self.buffer.extend(self.latest)
         stored = self.storage.rows_written * self.storage.num_envs
         if stored < self.learning_starts or not len(self.storage):
             return TensorDict({}, [0])
-        self.updates_drawn = self.updates
+        self.size_drawn = self.samples_per_update
         batch, info = self.buffer.sample(self.updates * self.samples_per_update, return_info=True)
         return batch.set("priority", info["priority"]) if "priority" in info else batch
+
+    def reserve(self, rows_written: int) -> None:
+        """The buffer is sized for the budget, and doubles if training goes on past that."""
+        if self.storage.rows_for(rows_written) > self.storage.rows:
+            self.storage.allocate(self.storage.rows_for(max(rows_written, 2 * self.storage.rows)))
+            self.sampler.follow_storage()
 
     def open(self) -> bool:
         restored = super().open()
@@ -69,6 +76,7 @@ class ReplayLoader(RolloutLoader):
         }
 
     def load_replay(self, state: dict[str, Any], folder: Path) -> None:
+        self.reserve(state["storage"]["rows_written"])
         self.segments.load(state["segments"], folder)
         self.storage.load_state_dict(state["storage"])
         self.sampler.load_state_dict(state["sampler"])
@@ -80,14 +88,16 @@ def _unchanged(batch: TensorDict) -> TensorDict:
     return batch
 
 
-def require_memory_for(storage: TransitionStorage, buffer_size: int, copies: int) -> None:
-    """Refuse now a replay that would get the process killed once it has filled."""
-    needed, available = storage.bytes_per_row * storage.rows * copies, _available_memory()
+def require_memory_for(storage: TransitionStorage, rows: int, held: int, copies: int) -> None:
+    """Refuse now a replay buffer that would get the process killed once it has filled."""
+    needed = storage.bytes_per_row * rows * copies
+    available = _available_memory() + storage.bytes_per_row * held * copies
     if needed > available:
+        size = (rows - storage.frame_stack) * storage.num_envs
         raise ConfigError(
-            f"A replay of buffer_size={buffer_size:,} needs {needed / 1e9:,.1f} GB on this "
+            f"A replay buffer of {size:,} transitions needs {needed / 1e9:,.1f} GB on this "
             f"machine, but {available / 1e9:,.1f} GB is available. Lower buffer_size to "
-            f"{int(buffer_size * available / needed * 0.8):,} or less."
+            f"{int(size * available / needed * 0.8):,} or less."
         )
 
 

@@ -23,6 +23,9 @@ class UniformSampler(Sampler):
         first = storage.ready_rows().start * storage.num_envs
         return self.rng.integers(first, first + len(storage), batch_size) % storage.max_size, {}
 
+    def follow_storage(self) -> None:
+        """After it has been enlarged."""
+
     def state_dict(self) -> dict[str, Any]:
         return {}
 
@@ -47,7 +50,12 @@ class PrioritizedSampler(UniformSampler):
     ) -> None:
         super().__init__(rng)
         self.storage, self.alpha, self.clip = storage, alpha, clip
-        self.tree, self.top_priority, self.ready = SumTree(storage.max_size), 1.0, range(0)
+        self._empty()
+
+    def follow_storage(self) -> None:
+        leaves, storage = self.tree.leaves, self.storage
+        self.tree = SumTree(storage.max_size, storage.most_rows * storage.num_envs)
+        self.tree.set(used := leaves.nonzero()[0], leaves[used])
 
     def sample(self, storage: TransitionStorage, batch_size: int) -> tuple[np.ndarray, dict]:
         index = self.tree.sample(batch_size, self.rng)
@@ -79,4 +87,5 @@ class PrioritizedSampler(UniformSampler):
         self.top_priority, self.ready = state_dict["top_priority"], self.storage.ready_rows()
 
     def _empty(self) -> None:
-        self.tree, self.top_priority, self.ready = SumTree(self.storage.max_size), 1.0, range(0)
+        self.tree, self.top_priority, self.ready = SumTree(1), 1.0, range(0)
+        self.follow_storage()

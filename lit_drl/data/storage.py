@@ -35,7 +35,7 @@ class TransitionStorage(Storage):
         self.n_step, self.gamma = n_step, gamma
         self.rows_kept = math.ceil(capacity / num_envs)
         # Besides those: the oldest stack's earlier frames, and the newest row's next frame.
-        self.rows = self.rows_kept + frame_stack
+        self.rows = self.most_rows = self.rows_kept + frame_stack
         super().__init__(self.rows * num_envs)
         self.rows_written = 0
         shape, is_continuous = spaces.observation.shape, spaces.action.kind == "continuous"
@@ -57,12 +57,28 @@ class TransitionStorage(Storage):
         sizes = (math.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout.values())
         return sum(sizes) * self.num_envs
 
-    def allocate(self) -> None:
-        # np.zeros takes a page from the system only when it is first written.
+    def rows_for(self, rows_written: int) -> int:
+        """The size of ring that it takes to write so many rows."""
+        return min(rows_written + self.frame_stack, self.most_rows)
+
+    def allocate(self, rows: int | None = None) -> None:
+        """By default the whole ring. A smaller one must be enlarged before it would wrap around."""
+        self.rows = rows or self.most_rows
+        self.max_size = self.rows * self.num_envs
         self.columns = {
-            name: np.zeros((self.max_size, *shape), dtype)
+            name: self._enlarged(self.columns.get(name), shape, dtype)
             for name, (shape, dtype) in self.layout.items()
         }
+
+    def _enlarged(
+        self, column: np.ndarray | None, shape: tuple[int, ...], dtype: str
+    ) -> np.ndarray:
+        # np.zeros takes a page from the system only when it is first written.
+        enlarged = np.zeros((self.max_size, *shape), dtype)
+        if column is not None:
+            used = (self.rows_written + 1) * self.num_envs
+            enlarged[:used] = column[:used]
+        return enlarged
 
     def ready_rows(self) -> range:
         """The rows, counted from the first ever written, whose n steps are all stored."""
@@ -186,5 +202,5 @@ class TransitionStorage(Storage):
         return (item - ready.start * self.num_envs) % self.max_size < len(self)
 
     def _empty(self) -> None:
-        self.rows_written, self.finals = 0, {}
-        self.allocate()
+        self.rows_written, self.finals, self.columns = 0, {}, {}
+        self.allocate(self.rows)

@@ -9,10 +9,12 @@ BRANCHES = 32
 class SumTree:
     """Each level is [nodes, BRANCHES], root first. An entry is the sum of one node below it."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, largest_size: int = 0) -> None:
+        """It is as deep as a tree of `largest_size`, and so draws the same samples."""
         self.levels: list[np.ndarray] = []
-        while size > 1 or not self.levels:
-            size = -(-size // BRANCHES)
+        largest_size = max(size, largest_size)
+        while largest_size > 1 or not self.levels:
+            size, largest_size = -(-size // BRANCHES), -(-largest_size // BRANCHES)
             self.levels.insert(0, np.zeros((size, BRANCHES)))
         self.leaves = self.levels[-1].reshape(-1)
 

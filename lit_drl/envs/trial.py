@@ -21,7 +21,8 @@ from lit_drl.errors import LitDRLError
 from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import ObservationLayout
 
-MAX_SECONDS = 10.0  # seconds
+MAX_SECONDS = 10.0
+MAX_KEPT_BYTES = 2**26
 STEPS_TO_COMPARE = 30
 
 
@@ -33,6 +34,8 @@ class Trial:
     timesteps: int = 0
     seconds: float = 0.0
     episodes: list[Episode] = field(default_factory=list)
+    observations: list[np.ndarray] = field(default_factory=list)  # encoded, the first few
+    rewards: list[np.ndarray] = field(default_factory=list)
     can_be_restored: bool | None = None
     why_only_one: str | None = None
     faults: list[str] = field(default_factory=list)
@@ -102,8 +105,11 @@ def _play(source: EnvSource, steps: int, trial: Trial) -> None:
         for _ in range(steps):
             action = spaces.action.sample(simulator.num_envs, simulator.action_mask, rng)
             start = time.perf_counter()
-            simulator.step(action)
+            step = simulator.step(action)
             trial.seconds += time.perf_counter() - start
+            trial.rewards.append(step.reward.copy())
+            if len(trial.observations) * simulator.observation.nbytes < MAX_KEPT_BYTES:
+                trial.observations.append(simulator.observation.copy())
             trial.timesteps += simulator.num_envs
             if trial.seconds > MAX_SECONDS:
                 break

@@ -43,12 +43,11 @@ class ActorCriticNetwork(nn.Module):
         actions: ActionLayout,
         critic: Critic | None,
         *,
-        normalize: bool,
         orthogonal: bool,
     ) -> None:
         super().__init__()
         self.actions, self.is_shared = actions, critic == "shared"
-        self.inputs = architecture.inputs(normalize)
+        self.inputs = architecture.inputs()
         self.actor = Actor(*self.new_body(architecture, copy_encoder=False), actions)
         is_separate = critic == "separate"
         self.critic_body = (

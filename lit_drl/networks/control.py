@@ -13,9 +13,9 @@ from lit_drl.networks.modes import in_float32
 class ControlActor(nn.Module):
     """Gives [batch, outputs]: actions not yet squashed, and perhaps their log deviations."""
 
-    def __init__(self, architecture: Architecture, outputs: int, normalize: bool) -> None:
+    def __init__(self, architecture: Architecture, outputs: int) -> None:
         super().__init__()
-        self.inputs = architecture.inputs(normalize)
+        self.inputs = architecture.inputs()
         self.body, width = architecture.body()
         self.head = nn.Linear(width, outputs)
 
@@ -49,13 +49,12 @@ class Critics(nn.Module):
         critics: int,
         outputs: int,
         *,
-        normalize: bool,
         layer_norm: bool,
         dropout: float,
     ) -> None:
         super().__init__()
         self.count, self.has_layer_norm, self.dropout = critics, layer_norm, dropout
-        self.inputs = architecture.inputs(normalize)
+        self.inputs = architecture.inputs()
         self.encoder, features = architecture.new_encoder(copy_own=True)
         widths = [features + actions, *architecture.hidden_sizes]
         self.hidden = nn.ModuleList(BatchedLinear(critics, *pair) for pair in pairwise(widths))

@@ -9,9 +9,9 @@ from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from lit_drl.errors import ConfigError
-from lit_drl.networks.inputs import Inputs
+from lit_drl.networks.inputs import Inputs, Preprocessing
 from lit_drl.networks.modes import device_of, evaluation_mode
-from lit_drl.spaces.observations import ObservationLayout, channels_first_shape
+from lit_drl.spaces.observations import ObservationLayout
 
 MakeLinear = Callable[[int, int], nn.Module]
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
@@ -48,8 +48,15 @@ IMAGE_ENCODERS = {
         layer_norm=True,
     ),
 }
-_FOR_SMALL_IMAGES = ImageEncoder(((32, 3, 1), (64, 3, 2)), 256)
+SMALL_IMAGE_ENCODER = ImageEncoder(((16, 3, 1),), 128)  # as MinAtar's
+_LEGACY_SMALL_IMAGE_ENCODER = ImageEncoder(((32, 3, 1), (64, 3, 2)), 256)
 _LARGEST_FEATURE_MAP = 16 * 16
+
+
+def _padding(side: int, kernel: int, stride: int) -> int:
+    """The least with which a convolution's last window reaches the image's last row or column."""
+    spans = ((padding, side + 2 * padding - kernel) for padding in range(kernel))
+    return next(padding for padding, span in spans if span >= 0 and span % stride <= padding)
 
 
 class FlattenChannelsLast(nn.Module):
@@ -74,16 +81,11 @@ class Architecture:
     encoder: str | nn.Module | None
     hidden_sizes: tuple[int, ...]
     activation: str
-    layer_norm: bool = False
+    layer_norm: bool
+    preprocessing: Preprocessing
 
-    def inputs(self, normalize: bool = False) -> Inputs:
-        named = self._named_encoder or IMAGE_ENCODERS["nature"]
-        return Inputs(
-            self.layout,
-            normalize=normalize,
-            byte_divisor=named.byte_divisor,
-            subtract_background=named.subtract_background,
-        )
+    def inputs(self) -> Inputs:
+        return Inputs(self.layout, self.preprocessing)
 
     def body(
         self, linear: MakeLinear = nn.Linear, *, copy_encoder: bool = False
@@ -120,13 +122,15 @@ class Architecture:
 
     def _default_encoder(self) -> nn.Module:
         encoders = [
-            self._convolutions(part.shape) if part.kind == "image" else nn.Flatten()
+            self._convolutions(*self.preprocessing.image_shape(part))
+            if part.kind == "image"
+            else nn.Flatten()
             for part in self.layout.parts
         ]
         return Concatenate(encoders) if self.layout.is_composite else encoders[0]
 
-    def _convolutions(self, shape: tuple[int, ...]) -> nn.Module:
-        channels, height, width = channels_first_shape(shape)
+    def _convolutions(self, channels: int, height: int, width: int) -> nn.Module:
+        is_legacy = self.preprocessing.is_legacy
         design = self._named_encoder or IMAGE_ENCODERS["nature"]
         if min(height, width) < design.smallest_side:
             if self._named_encoder:
@@ -134,13 +138,18 @@ class Architecture:
                     f"encoder={self.encoder!r} needs images of at least {design.smallest_side} "
                     f"pixels a side, not {height}×{width}. Leave encoder unset."
                 )
-            design = _FOR_SMALL_IMAGES
+            design = _LEGACY_SMALL_IMAGE_ENCODER if is_legacy else SMALL_IMAGE_ENCODER
         layers, plan = nn.Sequential(), list(design.convolutions)
         while plan:
             outputs, kernel, stride = plan.pop(0)
-            layers.extend([nn.Conv2d(channels, outputs, kernel, stride), nn.ReLU(inplace=True)])
+            rows, columns = (
+                0 if is_legacy else _padding(x, kernel, stride) for x in (height, width)
+            )
+            convolution = nn.Conv2d(channels, outputs, kernel, stride, (rows, columns))
+            layers.extend([convolution, nn.ReLU(inplace=True)])
             channels = outputs
-            height, width = (height - kernel) // stride + 1, (width - kernel) // stride + 1
+            height = (height + 2 * rows - kernel) // stride + 1
+            width = (width + 2 * columns - kernel) // stride + 1
             # Keep halving a large image, or the next layer would have too many weights.
             if not plan and height * width > _LARGEST_FEATURE_MAP and min(height, width) >= 3:
                 plan.append((outputs, 3, 2))

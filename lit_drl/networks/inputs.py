@@ -1,29 +1,71 @@
 """From stored observations to the float tensors that an encoder takes."""
 
 import sys
+from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from lit_drl.functional.shifts import shifted
-from lit_drl.networks.normalization import MeanOverRanks, RunningMoments
-from lit_drl.spaces.observations import ObservationLayout, Part, channels_first_shape
+from lit_drl.networks.normalization import ClippedMoments, MeanOverRanks, Standardizer
+from lit_drl.spaces.observations import (
+    ObservationLayout,
+    Part,
+    channels_first_shape,
+    has_channels_last,
+)
 
 EncoderInput = Tensor | dict[str, Tensor]
+_GOALS = ("achieved_goal",), ("desired_goal",)
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """How each part of an observation is read.
+
+    Attributes:
+        keeps_integers: They are not normalised, since a user's encoder may use them as indices.
+        is_legacy: As in checkpoints of the first two editions of the defaults.
+    """
+
+    normalize: bool = False
+    channels: Literal["first", "last"] | None = None
+    byte_divisor: float = 255.0
+    subtract_background: bool = False
+    keeps_integers: bool = False
+    is_legacy: bool = False
+
+    def has_channels_last(self, shape: tuple[int, ...]) -> bool:
+        if len(shape) != 3 or self.channels:
+            return self.channels == "last"
+        return shape[2] < shape[0] if self.is_legacy else has_channels_last(shape)
+
+    def image_shape(self, part: Part) -> tuple[int, ...]:
+        return channels_first_shape(part.shape, self.has_channels_last(part.shape))
+
+    def normalizer(
+        self, part: Part, shape: tuple[int, ...]
+    ) -> Standardizer | ClippedMoments | None:
+        if self.is_legacy:
+            return ClippedMoments(shape) if self.normalize and part.kind == "vector" else None
+        is_kept = self.keeps_integers and "float" not in part.box_dtype
+        return Standardizer(shape) if self.normalize and part.has_units and not is_kept else None
 
 
 class VectorInput(nn.Module):
-    def __init__(self, part: Part, normalize: bool) -> None:
+    def __init__(self, part: Part, preprocessing: Preprocessing) -> None:
         super().__init__()
         self.is_scaled = part.is_scaled
-        self.moments = RunningMoments(part.shape or (1,)) if normalize else None
+        self.moments = preprocessing.normalizer(part, part.shape or (1,))
 
-    def to_float(self, values: Tensor) -> Tensor:
+    def samples(self, values: Tensor) -> Tensor:
+        """What the statistics are taken over."""
         values = values / 255 if self.is_scaled else values.float()
         return values if values.ndim > 1 else values.unsqueeze(1)
 
     def forward(self, values: Tensor) -> Tensor:
-        values = self.to_float(values)
+        values = self.samples(values)
         return values if self.moments is None else self.moments(values)
 
 
@@ -46,21 +88,33 @@ class ImageInput(nn.Module):
 
     background: Tensor | None
 
-    def __init__(self, part: Part, byte_divisor: float, subtract_background: bool) -> None:
+    def __init__(self, part: Part, preprocessing: Preprocessing) -> None:
         super().__init__()
-        self.shape = channels_first_shape(part.shape)
-        self.is_scaled, self.byte_divisor = part.is_scaled, byte_divisor
-        background = torch.zeros(1, *self.shape).to(memory_format=torch.channels_last)
-        self.register_buffer("background", background if subtract_background else None)
+        shape = preprocessing.image_shape(part)
+        self.has_channels_last = preprocessing.has_channels_last(part.shape)
+        self.is_scaled, self.byte_divisor = part.is_scaled, preprocessing.byte_divisor
+        background = torch.zeros(1, *shape).to(memory_format=torch.channels_last)
+        self.register_buffer(
+            "background", background if preprocessing.subtract_background else None
+        )
+        self.moments = preprocessing.normalizer(part, (shape[0], 1, 1))
 
     def channels_first(self, images: Tensor) -> Tensor:
         if images.ndim == 3:
             return images.unsqueeze(1)
         if images.ndim == 5:
             return images.permute(0, 1, 4, 2, 3).flatten(1, 2)
-        return images if images.shape[1:] == self.shape else images.permute(0, 3, 1, 2)
+        return images.permute(0, 3, 1, 2) if self.has_channels_last else images
+
+    def samples(self, images: Tensor) -> Tensor:
+        """Every pixel is one: each channel has one mean and one deviation."""
+        return self._pixels(images).permute(0, 2, 3, 1).flatten(0, 2)[..., None, None]
 
     def forward(self, images: Tensor) -> Tensor:
+        pixels = self._pixels(images)
+        return pixels if self.moments is None else self.moments(pixels)
+
+    def _pixels(self, images: Tensor) -> Tensor:
         pixels = _interleaved(self.channels_first(images)).to(
             torch.float32, memory_format=torch.channels_last, copy=True
         )
@@ -96,26 +150,22 @@ class Inputs(nn.Module):
     """Gives a tensor for a simple space, and a dict by dotted name for a Dict or a Tuple."""
 
     def __init__(
-        self,
-        layout: ObservationLayout,
-        *,
-        normalize: bool = False,
-        byte_divisor: float = 255.0,
-        subtract_background: bool = False,
+        self, layout: ObservationLayout, preprocessing: Preprocessing | None = None
     ) -> None:
         super().__init__()
-        self.layout, self.has_background = layout, subtract_background
-        self.is_normalized = normalize
-        is_float_vector = layout.dtype == "float32" and len(layout.shape) == 1
-        self.changes_nothing = is_float_vector and not (normalize or layout.parts[0].is_bytes)
+        preprocessing = preprocessing or Preprocessing()
+        self.layout, self.preprocessing = layout, preprocessing
         self.parts = nn.ModuleList()
         for part in layout.parts:
-            if part.kind == "image":
-                self.parts.append(ImageInput(part, byte_divisor, subtract_background))
-            elif part.kind == "categorical":
+            if part.kind == "categorical":
                 self.parts.append(OneHotInput(part))
             else:
-                self.parts.append(VectorInput(part, normalize))
+                kind = ImageInput if part.kind == "image" else VectorInput
+                self.parts.append(kind(part, preprocessing))
+        is_float_vector = layout.dtype == "float32" and len(layout.shape) == 1
+        self.changes_nothing = is_float_vector and not (
+            self.normalizers() or layout.parts[0].is_bytes
+        )
 
     def forward(self, observation: Tensor, shift: Tensor | None = None) -> EncoderInput:
         """`shift` moves each observation's images, once their background is taken off."""
@@ -138,10 +188,27 @@ class Inputs(nn.Module):
             if isinstance(convert, VectorInput | ImageInput):
                 convert.is_scaled = part.is_scaled
 
+    def normalizers(self) -> list[Standardizer | ClippedMoments]:
+        found = (getattr(convert, "moments", None) for convert in self.parts)
+        return [moments for moments in found if moments is not None]
+
     def update_statistics(self, observation: Tensor, mean_over_ranks: MeanOverRanks) -> None:
-        for part, values in zip(self.parts, self.layout.split(observation), strict=True):
-            if isinstance(part, VectorInput) and part.moments is not None:
-                part.moments.update(part.to_float(values), mean_over_ranks)
+        pieces = zip(self.layout.parts, self.parts, self.layout.split(observation), strict=True)
+        samples = {
+            part.path: convert.samples(values)
+            for part, convert, values in pieces
+            if isinstance(convert, VectorInput | ImageInput) and convert.moments is not None
+        }
+        # Hindsight puts achieved goals in the place of desired ones, so the two share statistics.
+        goals = [samples[path] for path in _GOALS if path in samples]
+        if (
+            len(goals) == 2
+            and goals[0].shape == goals[1].shape
+            and not self.preprocessing.is_legacy
+        ):
+            samples |= dict.fromkeys(_GOALS, torch.cat(goals))
+        for moments, batch in zip(self.normalizers(), samples.values(), strict=True):
+            moments.update(batch, mean_over_ranks)
 
     def set_background(self, observation: Tensor) -> None:
         """Take the picture to subtract from a batch of one observation."""

@@ -17,6 +17,7 @@ from lit_drl.networks.distributions import Distribution, distribution
 from lit_drl.networks.encoders import Architecture
 from lit_drl.networks.inputs import EncoderInput
 from lit_drl.networks.modes import in_float32
+from lit_drl.networks.normalization import RewardScale
 from lit_drl.spaces.actions import ActionLayout
 
 CORES = {"gru": nn.GRU, "lstm": nn.LSTM}
@@ -30,6 +31,7 @@ class MemoryDesign:
     size: int
     takes_action: bool
     takes_reward: bool
+    scales_reward: bool
 
 
 class Sequences(NamedTuple):
@@ -107,6 +109,7 @@ class RecurrentNetwork(ActorCriticNetwork):
         self.design = design
         self.previous_width = sum(sizes) * design.takes_action + design.takes_reward
         super().__init__(architecture, actions, critic, **kwargs)
+        self.reward_scale = RewardScale(is_centred=False) if design.scales_reward else None
         layers = [layer for layer in self.modules() if isinstance(layer, RecurrentLayer)]
         self.state_widths = [layer.state_width for layer in layers]
         self.width = sum(self.state_widths) + self.previous_width
@@ -136,6 +139,8 @@ class RecurrentNetwork(ActorCriticNetwork):
         *states, previous = memory.split([*self.state_widths, self.previous_width], 1)
         if self.design.takes_reward:  # of any size
             reward = previous[:, -1:]
+            if self.reward_scale is not None:  # and 0 until its scale is known
+                reward = self.reward_scale.scale(reward) * (self.reward_scale.peak > 0)
             previous = torch.cat([previous[:, :-1], reward.sign() * reward.abs().log1p()], 1)
         features, states[0] = self.actor.body(inputs, states[0], previous, sequences)
         policy = distribution(self.actions, self.actor.from_features(features, action_mask))

@@ -1,16 +1,20 @@
-"""Running statistics, kept as buffers so that a checkpoint alone reproduces its actions."""
+"""Running statistics, kept as buffers so that a checkpoint alone reproduces its actions.
+
+Nothing here has a constant in the env's units, so any scale of an input gives the same result.
+"""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-CLIP = 10.0
+CLIP = 10.0  # standard deviations
+ROUNDING = torch.finfo(torch.float32).eps
 MeanOverRanks = Callable[[Tensor], Tensor]
 
 
 class RunningMoments(nn.Module):
-    """The mean and variance of every sample seen. Calling it standardises a batch."""
+    """The mean and variance of every sample seen."""
 
     mean: Tensor
     variance: Tensor
@@ -22,6 +26,69 @@ class RunningMoments(nn.Module):
         self.register_buffer("variance", torch.ones(shape))
         self.register_buffer("count", torch.zeros((), dtype=torch.int64))
 
+    @torch.no_grad()
+    def update(self, batch: Tensor, mean_over_ranks: MeanOverRanks) -> None:
+        """Take in a batch from every rank. The batches may differ in size."""
+        size = mean_over_ranks(batch.new_full((), len(batch)))
+        mean = self._mean_of(batch, size, mean_over_ranks)
+        variance = mean_over_ranks((batch - mean).square().sum(0)) / size
+        self.count += size.round().long()
+        share, shift = size.round() / self.count, mean - self.mean
+        self.variance.lerp_(variance, share).add_(share * (1 - share) * shift.square())
+        self.mean.add_(share * shift)
+
+    def _mean_of(self, batch: Tensor, size: Tensor, mean_over_ranks: MeanOverRanks) -> Tensor:
+        # Summed as differences, so that a feature that is constant has a variance of exactly 0.
+        origin = mean_over_ranks(batch[0])
+        return origin + mean_over_ranks((batch - origin).sum(0)) / size
+
+
+class Standardizer(RunningMoments):
+    """Calling it standardises a batch. A feature that has never varied becomes 0."""
+
+    gain: Tensor
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(shape)
+        self.register_buffer("gain", torch.ones(shape))
+
+    def forward(self, batch: Tensor) -> Tensor:
+        return ((batch - self.mean) * self.gain).clamp(-CLIP, CLIP)
+
+    def update(self, batch: Tensor, mean_over_ranks: MeanOverRanks) -> None:
+        super().update(batch, mean_over_ranks)
+        deviation = self.variance.sqrt()
+        self.gain.copy_(torch.where(deviation > ROUNDING * self.mean.abs(), 1 / deviation, 0))
+
+
+class RewardScale(RunningMoments):
+    """What rewards are divided by: the samples' standard deviation, or their root mean square.
+
+    It is at least a tenth of the largest sample, so a rare large reward needs no clipping.
+    """
+
+    peak: Tensor
+    deviation: Tensor
+
+    def __init__(self, is_centred: bool) -> None:
+        super().__init__()
+        self.is_centred = is_centred
+        self.register_buffer("peak", torch.zeros(()))
+        self.register_buffer("deviation", torch.ones(()))  # until a reward is not 0
+
+    def scale(self, rewards: Tensor) -> Tensor:
+        return rewards / self.deviation
+
+    def update(self, batch: Tensor, mean_over_ranks: MeanOverRanks) -> None:
+        super().update(batch, mean_over_ranks)
+        self.peak.copy_(self.peak.maximum(mean_over_ranks(batch.abs().max())))
+        square = self.variance if self.is_centred else self.variance + self.mean.square()
+        self.deviation.copy_(square.sqrt().maximum(self.peak / CLIP).where(self.peak > 0, 1))
+
+
+class ClippedMoments(RunningMoments):
+    """The normaliser of observations and rewards in checkpoints of the first two editions."""
+
     def forward(self, batch: Tensor) -> Tensor:
         return self.scale(batch - self.mean)
 
@@ -32,13 +99,10 @@ class RunningMoments(nn.Module):
     def scale(self, batch: Tensor) -> Tensor:
         return (batch / self.deviation).clamp(-CLIP, CLIP)
 
-    @torch.no_grad()
-    def update(self, batch: Tensor, mean_over_ranks: MeanOverRanks) -> None:
-        """Take in a batch from every rank. The batches may differ in size."""
-        size = mean_over_ranks(batch.new_full((), len(batch)))
-        mean = mean_over_ranks(batch.sum(0)) / size
-        variance = mean_over_ranks((batch - mean).square().sum(0)) / size
-        self.count += size.round().long()
-        share, shift = size.round() / self.count, mean - self.mean
-        self.variance.lerp_(variance, share).add_(share * (1 - share) * shift.square())
-        self.mean.add_(share * shift)
+    def _mean_of(self, batch: Tensor, size: Tensor, mean_over_ranks: MeanOverRanks) -> Tensor:
+        return mean_over_ranks(batch.sum(0)) / size
+
+
+def in_env_units(value: Tensor, scale: RewardScale | ClippedMoments | None) -> Tensor:
+    """A network's value, which was learnt from rewards that were divided by this scale."""
+    return value if scale is None else value * scale.deviation

@@ -50,11 +50,10 @@ class QNetwork(nn.Module):
         dueling: Dueling | None,
         linear: MakeLinear,
         *,
-        normalize: bool = False,
         copy_encoder: bool = False,
     ) -> None:
         super().__init__()
-        self.inputs = architecture.inputs(normalize)
+        self.inputs = architecture.inputs()
         self.body, width = architecture.body(linear, copy_encoder=copy_encoder)
         self.head = QHead(width, actions, atoms, dueling, linear)
         if architecture.layer_norm:

@@ -5,9 +5,15 @@ from typing import Any
 
 from torch import nn
 
-from lit_drl.networks.encoders import IMAGE_ENCODERS
+from lit_drl.networks.encoders import IMAGE_ENCODERS, SMALL_IMAGE_ENCODER
 from lit_drl.settings.declare import Derived, shown
 from lit_drl.settings.resolve import Settings
+from lit_drl.spaces.observations import channels_first_shape
+
+
+def is_legacy(settings: Settings) -> bool:
+    """Whether it has the normalisers and encoders of the first two editions of the defaults."""
+    return settings.edition < 3
 
 
 def has_own_encoder(settings: Settings) -> bool:
@@ -18,13 +24,23 @@ def has_encoder(settings: Settings) -> bool:
     return has_own_encoder(settings) or settings.spaces.observation.has_images
 
 
-def by_network(mlp: Any, other: Any) -> Derived:
-    """An MLP takes learning rates, for one, that would wreck an encoder."""
+def has_small_images(settings: Settings) -> bool:
+    """Such as boards: all of them are too small for the Nature CNN."""
+    is_last = None if settings.channels is None else settings.channels == "last"
+    images = (part.shape for part in settings.spaces.observation.parts if part.kind == "image")
+    sides = [min(channels_first_shape(shape, is_last)[1:]) for shape in images]
+    are_small = bool(sides) and max(sides) < IMAGE_ENCODERS["nature"].smallest_side
+    return are_small and settings.encoder is None and not is_legacy(settings)
 
-    def choose(settings: Settings) -> Any:
-        return other if has_encoder(settings) or settings.edition == 1 else mlp
 
-    return Derived(f"{shown(mlp)} for an MLP, else {shown(other)}", choose)
+def is_small(settings: Settings) -> bool:
+    """A small network is an MLP, or the CNN for small images. A user's encoder counts as large."""
+    return (has_small_images(settings) or not has_encoder(settings)) and settings.edition > 1
+
+
+def by_network(small: Any, large: Any) -> Derived:
+    text = f"{shown(small)} for a small network, else {shown(large)}"
+    return Derived(text, lambda settings: small if is_small(settings) else large)
 
 
 def unless(condition: str, holds: Callable[[Settings], Any], value: Any, otherwise: Any) -> Derived:
@@ -32,21 +48,20 @@ def unless(condition: str, holds: Callable[[Settings], Any], value: Any, otherwi
     return Derived(text, lambda settings: value if holds(settings) else otherwise)
 
 
-def falling_rate(mlp: float, other: float) -> Derived:
-    """An MLP's learning rate falls to 0, unless that would scale a user's own optimiser's."""
-    rule = by_network({"start": mlp, "end": 0.0}, other)
-    return Derived(rule.text, lambda settings: other if settings.has_own_rates else rule)
+def falling_rate(small: float, large: float) -> Derived:
+    """A small network's falls to 0, unless that would scale the rates of a user's optimiser."""
+    rule = by_network({"start": small, "end": 0.0}, large)
+    return Derived(rule.text, lambda settings: large if settings.has_own_rates else rule)
 
 
 def hidden_layers(*mlp: int) -> Derived:
     def choose(settings: Settings) -> list[int]:
         if has_own_encoder(settings):
             return []
+        if has_small_images(settings):
+            return [SMALL_IMAGE_ENCODER.hidden_size]
         if has_encoder(settings):
             return [IMAGE_ENCODERS[settings.encoder or "nature"].hidden_size]
         return list(mlp)
 
     return Derived(f"{shown(mlp)}, but one layer after an image encoder, none after yours", choose)
-
-
-IF_VECTORS = Derived("true", lambda settings: settings.spaces.observation.has_vectors)

@@ -45,6 +45,11 @@ class Part:
         return self.is_bytes and not self.holds_codes
 
     @property
+    def has_units(self) -> bool:
+        """Its numbers may be of any size, unlike categories and the bytes of a picture."""
+        return self.kind == "vector" or (self.kind == "image" and not self.is_bytes)
+
+    @property
     def is_flattened_frame(self) -> bool:
         """It has the shape of an image, but would need a channel axis to be taken for one."""
         if self.kind != "vector" or len(self.shape) not in (2, 4):
@@ -189,13 +194,21 @@ class ObservationLayout:
         ]
 
 
-def channels_first_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
+def has_channels_last(shape: tuple[int, ...]) -> bool:
+    """A guess for three axes: two equal ones are the sides, or else the shorter end is channels."""
+    if shape[0] == shape[1] or shape[1] == shape[2]:
+        return shape[0] == shape[1]
+    return shape[2] < shape[0]
+
+
+def channels_first_shape(shape: tuple[int, ...], is_last: bool | None = None) -> tuple[int, ...]:
     """(channels, height, width) of a grey image, an image, or a stack of colour images."""
     if len(shape) == 2:
         return 1, shape[0], shape[1]
     if len(shape) == 4:
         return shape[0] * shape[3], shape[1], shape[2]
-    return (shape[2], shape[0], shape[1]) if shape[2] < shape[0] else (shape[0], shape[1], shape[2])
+    is_last = has_channels_last(shape) if is_last is None else is_last
+    return (shape[2], shape[0], shape[1]) if is_last else shape
 
 
 def _parts(space: spaces.Space, path: tuple[str | int, ...]) -> Iterator[Part]:

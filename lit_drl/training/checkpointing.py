@@ -35,7 +35,7 @@ _HOLD_ON_TO_LAYERS = (BaseFinetuning, ModelPruning, WeightAveraging)
 
 def construct(cls: Callable[..., Built], checkpoint: Checkpoint, given: dict[str, Any]) -> Built:
     """The checkpoint's module, with new weights. `given` arguments replace the stored ones."""
-    assigned = checkpoint[KEY].get("assigned", {})
+    assigned = checkpoint[KEY]["assigned"]
     stored = {
         name: value
         for name, value in checkpoint.get("hyper_parameters", {}).items()
@@ -62,7 +62,7 @@ def read_hparams(path: str | Path) -> dict[str, Any]:
 
 def inherited_arguments(settings: Settings, checkpoint: Checkpoint) -> Arguments:
     """Arguments left at their defaults take the checkpoint's values, since defaults may change."""
-    stored, assigned = checkpoint.get("hyper_parameters", {}), checkpoint[KEY].get("assigned", {})
+    stored, assigned = checkpoint.get("hyper_parameters", {}), checkpoint[KEY]["assigned"]
     arguments = replace(settings.arguments, kept={"seed": settings.seed})
     return arguments.inheriting(usable(stored), usable(assigned))
 

@@ -43,6 +43,8 @@ class Experience:
     It outlives a fit, so that a checkpoint saved afterwards, or a second fit, can go on from it.
     """
 
+    is_on_policy = True
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.loader: Any = None
@@ -66,8 +68,8 @@ class Experience:
         """An entry of the steps that were collected in this iteration, as one flat batch."""
         return batch[key].flatten(0, 1)
 
-    def check_before_fit(self, copies: int) -> None:
-        """Refuse a machine that cannot hold `copies` of this, one for each of its ranks."""
+    def check_before_fit(self, ranks: int, on_this_machine: int) -> None:
+        """Refuse a machine that cannot hold this for each of its ranks."""
 
     def before_training(self) -> None:
         pass

@@ -7,6 +7,7 @@ from lit_drl import checks
 from lit_drl.errors import ConfigError
 from lit_drl.networks.memory import MemoryDesign
 from lit_drl.settings.declare import Auto, Setting, When, group, setting
+from lit_drl.settings.defaults import is_legacy
 from lit_drl.settings.resolve import Settings
 
 
@@ -52,9 +53,10 @@ class MemorySettings:
 def memory_design(settings: Settings) -> MemoryDesign | None:
     if not getattr(settings, "memory", None):
         return None
-    inputs = settings.memory_inputs
+    takes_action, takes_reward = (name in settings.memory_inputs for name in ("action", "reward"))
+    scales_reward = takes_reward and settings.normalize_rewards and not is_legacy(settings)
     return MemoryDesign(
-        settings.memory, settings.memory_size, "action" in inputs, "reward" in inputs
+        settings.memory, settings.memory_size, takes_action, takes_reward, scales_reward
     )
 
 

@@ -57,7 +57,7 @@ from lit_drl.settings.plain import to_plain, usable
 from lit_drl.settings.resolve import Settings
 from lit_drl.settings.signature import declare, is_built_in
 from lit_drl.spaces.description import Spaces
-from lit_drl.training import budget, checkpointing, intrinsic
+from lit_drl.training import advice, budget, checkpointing, intrinsic
 from lit_drl.training.experience import Experience
 from lit_drl.training.metrics import Metrics
 from lit_drl.training.optimization import user_hooks
@@ -68,6 +68,7 @@ from lit_drl.training.optimization.optimizers import scales_gradients
 from lit_drl.training.optimization.targets import TargetNetworks
 from lit_drl.training.resolution import resolve
 from lit_drl.training.shared_settings import CommonSettings
+from lit_drl.training.statistics import Statistics
 from lit_drl.training.trainer import lifecycle
 from lit_drl.training.trainer.refusals import refuse_unsupported
 
@@ -126,17 +127,23 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         self.experience: Any = self.experience_kind(settings)
         self.target_networks = TargetNetworks(self)
         self._optimization = Optimization(self, settings)
+        self._statistics = Statistics(self)
+        self._last_budget: int | None = None  # of the fit that this one goes on from
         self._schedules_of_subclass: list[Schedule] = []
         self._take(settings, settings.values())
         self._add_learners()
         self._build()
         self._follow_settings()
+        self.start_rank_state()
 
     def _build(self) -> None:
         with SeededWeights(self.seed):
             self._build_networks()
         inputs = [each for each in self.modules() if isinstance(each, Inputs)]
-        if any(each.has_background for each in inputs) and not self._settings.is_loaded:
+        if (
+            any(each.preprocessing.subtract_background for each in inputs)
+            and not self._settings.is_loaded
+        ):
             with open_simulator(self.source, self.spaces, 1, [0]) as simulator:
                 for each in inputs:
                     each.set_background(torch.from_numpy(simulator.observation[:1]))
@@ -445,7 +452,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     def check_before_fit(self, trainer: L.Trainer) -> None:
         """Refuse a Trainer, or a machine, that this module cannot train with."""
         refuse_unsupported(trainer)
-        self.experience.check_before_fit(copies=trainer.num_devices)
+        self.experience.check_before_fit(trainer.world_size, trainer.num_devices)
 
     def align_networks(self) -> None:
         """Give the target networks any layers that a user has changed in the online ones."""
@@ -473,6 +480,9 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
             self._optimization.start()
         self.target_networks.set_training(False)
         self.experience.before_training()
+        self._statistics.start(self.experience, self.ranks)
+        advice.warn_of_slow_learning(self._settings, self.lr, self.timesteps, self._last_budget)
+        self._last_budget = self.total_timesteps
 
     def before_rollout(self) -> None:
         if self._optimization.learners:
@@ -506,14 +516,10 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
             lifecycle.validate_after(self.trainer, batch_idx + 1)
 
     def before_learning(self, batch: TensorDict) -> None:
-        pass
+        self._statistics.before_learning(self.experience, batch, self.ranks)
 
     def after_learning(self, batch: TensorDict) -> None:
-        # Only now: the updates had to see observations as the policy that acted saw them.
-        if normalized := [n.inputs for n in self.trained_networks() if n.inputs.is_normalized]:
-            observations = self.experience.latest("observation", batch).to(self.device)
-            for inputs in normalized:
-                inputs.update_statistics(observations, self.ranks.mean)
+        self._statistics.after_learning(self.experience, batch, self.ranks)
         self._optimization.after_learning()
 
     def after_fit(self) -> None:
@@ -628,7 +634,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         if strict is not False:
             resume.check_algorithm(checkpoint, cls)
         module = checkpointing.construct(cls, checkpoint, overrides)
-        assigned = usable(checkpoint[KEY].get("assigned", {}))
+        assigned = usable(checkpoint[KEY]["assigned"])
         # The constructor of a user's subclass may not take them, or may fix them.
         if assigned := {k: v for k, v in assigned.items() if k not in overrides}:
             arguments = replace(module._arguments, kept=module._settings.defaults_taken())
@@ -665,6 +671,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         resume.check_network(checkpoint, self.state_dict(), changes, strict)
         if trainer is not None and trainer.state.fn == "fit":
             checkpointing.require_code_again(stored, self._arguments)
+            self._last_budget = stored.get("total_timesteps", self.total_timesteps)
             self.experience.resume_from(checkpoint, trainer.ckpt_path or "", changes, self.ranks)
             if self._optimization.learners:
                 self._optimization.load_state_dict(checkpoint[KEY]["optimization"])

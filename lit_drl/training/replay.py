@@ -18,6 +18,8 @@ from lit_drl.envs.factory import make_simulator
 from lit_drl.envs.goals import GoalJudge
 from lit_drl.envs.simulator import Simulator
 from lit_drl.functional.td import importance_weights
+from lit_drl.networks.normalization import RewardScale
+from lit_drl.ranks import Ranks
 from lit_drl.spaces.goals import GoalLayout
 from lit_drl.training.experience import Experience, Explorer
 from lit_drl.training.optimization.graph import Extras, Scalars
@@ -37,10 +39,11 @@ class Replay(Experience):
     """A batch is all of an iteration's minibatches, end to end."""
 
     loader: ReplayLoader
+    is_on_policy = False
 
     def make_loader(self, agent: Explorer, simulator: Simulator) -> ReplayLoader:
         settings, storage = self.settings, self._storage(simulator, agent.rng)
-        storage.allocate()
+        storage.allocate(self._rows(storage, agent.ranks.size))
         sampler = UniformSampler(agent.rng)
         if settings.prioritized:
             sampler = PrioritizedSampler(
@@ -61,12 +64,24 @@ class Replay(Experience):
     def latest(self, key: str, batch: TensorDict) -> Tensor:
         return torch.from_numpy(self.loader.latest[key])
 
-    def check_before_fit(self, copies: int) -> None:
-        if self.loader is None:
-            settings = self.settings
-            simulator = make_simulator(settings.source, settings.spaces, settings.num_envs, [0])
-            storage = self._storage(simulator, np.random.default_rng(0))
-            require_memory_for(storage, settings.buffer_size, copies)
+    def scale_rewards(self, batch: TensorDict, scale: RewardScale | None, ranks: Ranks) -> None:
+        """The buffer keeps the env's own rewards, so that all are divided by the latest scale."""
+        if scale is None:
+            return
+        if not self.settings.freeze_statistics:
+            # With hindsight, the env itself may not have paid anything yet.
+            is_relabelled = self.settings.hindsight and len(batch)
+            rewards = batch["reward"] if is_relabelled else self.latest("reward", batch)
+            scale.update(rewards.to(scale.mean.device), ranks.mean)
+        if len(batch):
+            batch.set("reward", scale.scale(batch["reward"]))
+
+    def check_before_fit(self, ranks: int, on_this_machine: int) -> None:
+        settings = self.settings
+        simulator = make_simulator(settings.source, settings.spaces, settings.num_envs, [0])
+        storage = self._storage(simulator, np.random.default_rng(0))
+        held = 0 if self.loader is None else storage.rows_for(self.loader.storage.rows_written)
+        require_memory_for(storage, self._rows(storage, ranks), held, on_this_machine)
 
     def before_training(self) -> None:
         settings = self.settings
@@ -89,7 +104,7 @@ class Replay(Experience):
 
     def minibatches(self, transitions: Minibatch) -> list[Minibatch]:
         """One for each update that the batch was drawn for."""
-        return split(transitions, len(transitions["reward"]) // self.loader.updates_drawn)
+        return split(transitions, self.loader.size_drawn or self.loader.samples_per_update)
 
     def write_priorities(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
         """From the extras that `mean_error` gave in each of the iteration's updates."""
@@ -98,6 +113,12 @@ class Replay(Experience):
             # A NaN must not reach the sum tree. The loss is NaN too, which then ends the fit.
             if priorities.isfinite().all():
                 self.loader.buffer.update_priority(batch["index"], priorities)
+
+    def _rows(self, storage: TransitionStorage, ranks: int) -> int:
+        """Enough for the budget, which the last iteration may pass."""
+        settings = self.settings
+        steps = math.ceil(settings.total_timesteps / (settings.num_envs * ranks))
+        return storage.rows_for(steps + settings.rollout_length)
 
     def _storage(self, simulator: Simulator, rng: np.random.Generator) -> TransitionStorage:
         settings, spaces = self.settings, self.settings.spaces

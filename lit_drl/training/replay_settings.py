@@ -1,5 +1,7 @@
 """The arguments of every module that learns from a replay buffer."""
 
+import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 from lit_drl import checks
@@ -14,6 +16,7 @@ from lit_drl.settings.declare import (
     setting,
     switching,
 )
+from lit_drl.settings.defaults import by_network, unless
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.goals import GoalLayout
 
@@ -25,6 +28,29 @@ HAS_TARGET = (
 
 def _rows(settings: Settings) -> int:
     return settings.buffer_size // settings.num_envs
+
+
+def pace(num_envs: int, steps: Callable[[Settings], int], text: str) -> dict[str, Derived]:
+    """Defaults that make as many updates a timestep with more envs as with the usual `num_envs`."""
+
+    def rollout_length(settings: Settings) -> int:
+        return math.ceil(steps(settings) * min(1, num_envs / settings.num_envs))
+
+    def updates(settings: Settings) -> int:
+        timesteps = settings.num_envs * min(settings.rollout_length, steps(settings))
+        return max(8, round(8 * timesteps / (num_envs * steps(settings))))
+
+    return {
+        "rollout_length": Derived(f"{text}; fewer with more envs", rollout_length),
+        "updates_per_rollout": Derived("8, or more in proportion to the envs", updates),
+    }
+
+
+def n_steps(small: int, large: int) -> Derived:
+    """With hindsight, later steps were aimed at another goal, so their rewards would mislead."""
+    return unless(
+        "with hindsight", lambda settings: settings.hindsight, 1, by_network(small, large)
+    )
 
 
 def _interval(name: str, value: Any) -> int:

@@ -8,11 +8,13 @@ import torch
 from torch import nn
 
 from lit_drl import checks
+from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.checks.faults import warn_of_flattened_frames
 from lit_drl.envs.info_keys import InfoKeys
 from lit_drl.envs.source import Env, Wrapper
 from lit_drl.errors import ConfigError
 from lit_drl.networks.encoders import IMAGE_ENCODERS, Architecture
+from lit_drl.networks.inputs import Preprocessing
 from lit_drl.settings.declare import (
     Auto,
     AutoSchedule,
@@ -24,7 +26,7 @@ from lit_drl.settings.declare import (
     setting,
     switching,
 )
-from lit_drl.settings.defaults import has_own_encoder
+from lit_drl.settings.defaults import has_own_encoder, is_legacy
 from lit_drl.settings.resolve import Settings
 from lit_drl.training.budget import EPOCHS
 from lit_drl.training.optimization.optimizers import OPTIMIZERS
@@ -130,6 +132,20 @@ def _compile(name: str, value: Any) -> Any:
     return value
 
 
+def _has_units(settings: Settings) -> bool:
+    return any(part.has_units for part in settings.spaces.observation.parts)
+
+
+def _has_channels(settings: Settings) -> bool:
+    parts = settings.spaces.observation.parts
+    return any(part.kind == "image" and len(part.shape) == 3 for part in parts)
+
+
+def _has_unclipped_rewards(settings: Settings) -> bool:
+    atari = AtariOptions.of(settings.source)
+    return not (atari and atari.clip_rewards)
+
+
 @group
 class NetworkSettings:
     encoder: Setting[Literal["nature", "nature-unscaled", "fast"] | nn.Module | None] = setting(
@@ -151,8 +167,23 @@ class NetworkSettings:
         when=When.NEVER,
     )
     normalize_observations: Auto[bool] = setting(
-        "Standardise vector observations by their running mean and deviation.",
-        default=False,
+        "Standardise each feature of a vector, and each channel of an image that is not bytes, by "
+        "its running mean and deviation.",
+        default=Derived("true, if there are any", _has_units),
+        when=When.NEVER,
+    )
+    normalize_rewards: Auto[bool] = setting(
+        "Learn from rewards divided by their running scale. Values stay in the env's units.",
+        default=Derived("true, but false for Atari's clipped rewards", _has_unclipped_rewards),
+        when=When.NEVER,
+    )
+    freeze_statistics: Setting[bool] = setting(
+        "Keep the statistics of both normalisers as they are, as for fine-tuning.", default=False
+    )
+    channels: Setting[Literal["first", "last"] | None] = setting(
+        "Which axis of an image holds its channels. None: guessed from the shape.",
+        default=None,
+        only_with=("an image with three axes", _has_channels),
         when=When.NEVER,
     )
     optimizer: Setting[Literal["adam", "adamw", "rmsprop", "sgd"] | Callable[..., Any]] = setting(
@@ -182,9 +213,10 @@ def check_network_settings(settings: Settings) -> None:
         raise ConfigError(
             f"encoder={settings.encoder!r} is for images, but the env has {settings.spaces}."
         )
-    if settings.normalize_observations and not layout.has_vectors:
+    if settings.normalize_observations and not _has_units(settings):
         raise ConfigError(
-            f"normalize_observations is for vectors, but {env} has {settings.spaces}."
+            f"normalize_observations is for vectors and float images, but {env} has "
+            f"{settings.spaces}."
         )
     if "lr" in (settings.optimizer_kwargs or {}):
         raise ConfigError("Set lr itself, not optimizer_kwargs.lr.")
@@ -194,5 +226,15 @@ def architecture_of(settings: Settings, layer_norm: bool | None = None) -> Archi
     layout, encoder = settings.spaces.observation, settings.encoder
     if not (has_own_encoder(settings) or settings.is_loaded):
         warn_of_flattened_frames(settings.source.name, layout)
-    layer_norm = encoder == "fast" if layer_norm is None else layer_norm
-    return Architecture(layout, encoder, settings.hidden_sizes, settings.activation, layer_norm)
+    named = IMAGE_ENCODERS[encoder if isinstance(encoder, str) else "nature"]
+    preprocessing = Preprocessing(
+        settings.normalize_observations,
+        settings.channels,
+        named.byte_divisor,
+        named.subtract_background,
+        keeps_integers=has_own_encoder(settings),
+        is_legacy=is_legacy(settings),
+    )
+    layer_norm = named.layer_norm if layer_norm is None else layer_norm
+    sizes, activation = settings.hidden_sizes, settings.activation
+    return Architecture(layout, encoder, sizes, activation, layer_norm, preprocessing)

@@ -83,9 +83,9 @@ def test_bad_arguments_are_refused_by_name(name, arguments, message):
         ("DQN", {"optimizer_kwargs": {"bettas": 1}}, {}, "optimizer_kwargs"),
         (
             "DQN",
-            {"buffer_size": 1e12},
+            {"buffer_size": 1e12, "total_timesteps": 2e12},
             {},
-            r"buffer_size=1,000,000,000,000 needs 31,000.0 GB .* GB is available",
+            r"buffer of 1,000,000,000,000 transitions needs 31,000.0 GB .* GB is available",
         ),
     ],
 )

@@ -126,7 +126,7 @@ def test_targets_use_the_memory_of_the_whole_episode_and_of_its_final_observatio
 def test_every_ratio_is_1_until_the_weights_move(kind, env, arguments):
     def loss(self, minibatch, scalars):
         total, extras = lit_drl.PPO.loss(self, minibatch, scalars)
-        ratios.append(extras["ratio"].detach())
+        ratios.append(extras["_ratio"].detach())
         return 0 * total, extras
 
     ratios = []

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from lit_drl.functional.shifts import shifted
-from lit_drl.networks.inputs import Inputs
+from lit_drl.networks.inputs import Inputs, Preprocessing
 from lit_drl.spaces.observations import ObservationLayout
 from tests.helpers import VALUE_BASED, fit, small
 from tests.tiny_envs import AnySpaces, TenSteps
@@ -36,7 +36,7 @@ def encoded(layout, observation):
 
 def test_the_background_is_taken_off_before_a_shift_and_other_parts_stay():
     layout = ObservationLayout.of(Dict(camera=IMAGE, speed=Box(-1, 1, (2,))))
-    inputs = Inputs(layout, byte_divisor=1.0, subtract_background=True)
+    inputs = Inputs(layout, Preprocessing(byte_divisor=1.0, subtract_background=True))
     scene = {"camera": np.arange(108, dtype=np.uint8).reshape(1, 9, 12), "speed": [0.5, -1]}
     inputs.set_background(encoded(layout, scene))
     scene["camera"][0, 4, 4] += 100

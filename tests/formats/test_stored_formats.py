@@ -10,10 +10,13 @@ import lit_drl
 from lit_drl.cli.main import main
 from tests.helpers import fit
 from tests.tiny_envs import Codes, LenientGame
+from tests.untidy_envs import Dial
 
 V1 = Path(__file__).parent / "v1"
 V1_ENVS = V1.with_name("v1-envs")
 V2 = V1.with_name("v2")
+V2_DEFAULTS = V1.with_name("v2-defaults")
+SECOND_EDITION = json.loads((V2_DEFAULTS / "values.json").read_text())
 VALUES = json.loads((V1 / "values.json").read_text())
 
 
@@ -92,3 +95,26 @@ def test_a_version_1_study_gives_its_report(mlflow_client):
     summary = lit_drl.compare("old", report_only=True).report.with_name("summary.csv")
     (row,) = csv.DictReader(summary.read_text().splitlines())
     assert (row["iqm"], row["seconds_to_threshold"]) == ("12.0", "4.0")
+
+
+@pytest.mark.filterwarnings("error:.*cannot be restored")
+@pytest.mark.parametrize("name", SECOND_EDITION)
+def test_a_checkpoint_of_the_second_edition_keeps_its_normalisers_encoder_and_defaults(name):
+    def answer(model):
+        observation = Dial(**expected["env_kwargs"]).show([0.5, -0.25])
+        if name == "PPO":
+            (player := model.player()).act(observation)
+            player.act(observation, reward=100.0)
+            return player.memory[0].tolist()
+        if name == "TD3":
+            return model.q_value(observation, [0.5]).flatten().tolist()
+        return (
+            (model.value if name == "REINFORCE" else model.q_values)(observation).flatten().tolist()
+        )
+
+    path, expected = V2_DEFAULTS / f"{name}.ckpt", SECOND_EDITION[name]
+    assert answer(lit_drl.load(path)) == pytest.approx(expected["saved"], rel=1e-4, abs=1e-5)
+    resumed = fit(getattr(lit_drl, name)(Dial, env_kwargs=expected["env_kwargs"]), path)
+    resumed.trainer.save_checkpoint("resumed.ckpt")
+    for model in (resumed, lit_drl.load("resumed.ckpt")):
+        assert answer(model) == pytest.approx(expected["resumed"], rel=1e-4, abs=1e-5)

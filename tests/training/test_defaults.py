@@ -21,6 +21,7 @@ FIRST_EDITION = {
         "target_update_interval": 128,
         "epsilon": {"start": 1.0, "end": 0.02, "fraction": 0.2},
         "loss": "huber",
+        "normalize_rewards": False,
     },
     "A2C": {"lr": 1e-3, "normalize_rewards": False},
     "PPO": {
@@ -66,10 +67,10 @@ def test_an_old_run_of_a_subclass_that_hides_its_arguments_goes_on_as_it_began(n
     [{"env": "CartPole-v1", "encoder": nn.Linear(4, 8)}, {"env": "PongNoFrameskip-v4"}],
     ids=["own encoder", "images"],
 )
-def test_an_encoder_keeps_a_low_constant_rate_and_its_inputs_as_they_are(arguments):
+def test_an_encoder_keeps_a_low_constant_rate(arguments):
     dqn, ppo = lit_drl.DQN(**arguments), lit_drl.PPO(**arguments)
     assert (dqn.hparams["lr"], ppo.hparams["lr"], dqn.n_step) == (5e-4, 5e-4, 1)
-    assert (dqn.normalize_observations, ppo.normalize_observations) == (False, False)
+    assert dqn.normalize_observations == ppo.normalize_observations == ("encoder" in arguments)
     assert layer_norms(dqn) == 0
 
 

@@ -58,6 +58,8 @@ OTHER = {
     "priority_beta": (LINE, {"prioritized": True}),
     "clip_priorities": (True, {"prioritized": True}),
     "n_step": (2, {"advantage": "n_step"}),
+    "freeze_statistics": (True, {}),
+    "channels": ("first", {}),
     "hindsight": (True, {}),
     "save_replay": (False, {}),
     "layer_norm": (False, {}),

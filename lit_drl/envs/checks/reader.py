@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from lit_drl.envs.checks.faults import warn
+from lit_drl.envs.checks.precision import PrecisionWatch
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.spaces.description import MASK_KEY
 from lit_drl.spaces.observations import ObservationLayout, Part
@@ -34,6 +35,7 @@ class ObservationReader:
         self._unchecked: list[tuple[list[np.ndarray], Sequence[int]]] = []
         self._unchecked_bytes = 0
         self._keys_are_checked = False
+        self._precision = PrecisionWatch(name, layout.parts)
 
     def each(self, observations: Sequence[Any], envs: Sequence[int]) -> np.ndarray:
         """A batch from the separate observations of these envs."""
@@ -47,6 +49,8 @@ class ObservationReader:
                 arrays = [self.layout.parts[0].encode(observations, True)]
         except ConfigError:
             arrays = [self._encode_each(part, observations, envs) for part in self.layout.parts]
+        if self._precision.ranges:
+            self._precision.add(lambda part: map(part.pick, observations))
         return self._joined(arrays, envs)
 
     def batch(self, observation: Any, num_envs: int) -> np.ndarray:
@@ -63,6 +67,8 @@ class ObservationReader:
                 ) from None
             if len(array) != num_envs:
                 raise TrainingError(f"{part.label} has {len(array)} rows for {num_envs} envs.")
+        if self._precision.ranges:
+            self._precision.add(lambda part: part.pick(observation))
         return self._joined(arrays, range(num_envs))
 
     def check_bounds(self) -> None:

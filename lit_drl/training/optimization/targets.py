@@ -46,6 +46,10 @@ class TargetNetworks:
             weights = dict(online.named_parameters())
             for name, own in target.named_parameters():
                 own.copy_(weights[name]) if tau == 1 else own.lerp_(weights[name], tau)
+        self.copy_buffers()
+
+    def copy_buffers(self) -> None:
+        for target, online in self._pairs():
             buffers = dict(online.named_buffers())
             for name, buffer in target.named_buffers():
                 buffer.copy_(buffers[name])

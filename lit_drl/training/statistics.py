@@ -1,0 +1,71 @@
+"""Keeping the networks' statistics of the observations up to date."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from lightning.pytorch.utilities import rank_zero_warn
+from tensordict import TensorDict
+from torch import Tensor
+
+from lit_drl.networks.inputs import Inputs
+from lit_drl.networks.modes import device_of
+from lit_drl.ranks import Ranks
+from lit_drl.training.experience import Experience
+from lit_drl.training.optimization.targets import TargetNetworks
+
+
+class Normalizing(Protocol):
+    target_networks: TargetNetworks
+
+    def trained_networks(self) -> list[Any]: ...
+
+
+class Statistics:
+    """No network meets an observation in the env's own units, even in the first iteration.
+
+    A new module starts with provisional statistics, from the envs' first observations. Those of
+    its first rollout replace them.
+    """
+
+    def __init__(self, owner: Normalizing) -> None:
+        self._owner, self._is_due_early = owner, False
+
+    def start(self, experience: Experience, ranks: Ranks) -> None:
+        own = [each for each in self._normalized() if not each.preprocessing.is_legacy]
+        empty = [moments for each in own for moments in each.normalizers() if not moments.count]
+        self._is_due_early = bool(empty) and not experience.is_on_policy
+        if empty and self._is_frozen:
+            rank_zero_warn(
+                "freeze_statistics is on, but this module has no statistics yet, so nothing is "
+                "normalised. Use it with init_from, or on a loaded module."
+            )
+        elif empty:
+            self._update(lambda: torch.from_numpy(experience.loader.simulator.observation), ranks)
+            for moments in empty:
+                moments.count.zero_()
+
+    def before_learning(self, experience: Experience, batch: TensorDict, ranks: Ranks) -> None:
+        if self._is_due_early:
+            self._update(lambda: experience.latest("observation", batch), ranks)
+            self._owner.target_networks.copy_buffers()
+
+    def after_learning(self, experience: Experience, batch: TensorDict, ranks: Ranks) -> None:
+        """Only now: on-policy updates must see observations as the policy that acted saw them."""
+        if not self._is_due_early:
+            self._update(lambda: experience.latest("observation", batch), ranks)
+        self._is_due_early = False
+
+    @property
+    def _is_frozen(self) -> bool:
+        return getattr(self._owner, "freeze_statistics", False)
+
+    def _update(self, observations: Callable[[], Tensor], ranks: Ranks) -> None:
+        if not self._is_frozen and (normalized := self._normalized()):
+            batch = observations().to(device_of(normalized[0]))
+            for inputs in normalized:
+                inputs.update_statistics(batch, ranks.mean)
+
+    def _normalized(self) -> list[Inputs]:
+        networks = self._owner.trained_networks()
+        return [network.inputs for network in networks if network.inputs.normalizers()]
