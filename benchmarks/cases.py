@@ -1,4 +1,4 @@
-"""Each case, spelled for lit_drl and for its peers: the same network, batch and update count."""
+"""Each case's arguments for lit_drl and its peers: the same network, batch and update count."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -68,7 +68,7 @@ def run(recipe: str, seed: int, precision: str = "32-true") -> Row:
     lit_drl.tune_process(model, threads=1)
     quiet_trainer(callbacks=[to_goal], precision=precision).fit(model)
     seconds = time.perf_counter() - start - to_goal.seconds_confirming
-    # Each seed meets other starts, which on Pendulum decide much of the score.
+    # Each seed gets different initial states, which on Pendulum decide much of the score.
     final = lit_drl.evaluate(model, FINAL_EPISODES, FINAL_SEED + FINAL_EPISODES * seed)
     return {
         "timesteps": model.timesteps,

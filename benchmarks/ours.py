@@ -72,7 +72,7 @@ def measure(case: Case, threads: int, with_stopwatch: bool = False) -> Measureme
     """The clock runs until the fit returns, so it covers sending the last metrics."""
     if case.compile_cache:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = case.compile_cache
-    warnings.filterwarnings("error", "compile=True")  # a fallback must not pass for the real thing
+    warnings.filterwarnings("error", "compile=True")  # a fallback must not count as compiled
     model = BUILT_IN[case.algorithm](
         case.env,
         num_envs=case.num_envs,
@@ -116,7 +116,7 @@ def seconds_in_products(case: Case) -> float:
 
 
 def measure_recipe(name: str, threads: int, timesteps: int) -> Measurement:
-    """A replay recipe's speed once it is learning and acting greedily."""
+    """An off-policy recipe's speed once it is learning and acting greedily."""
     model = load_recipe(name)["model"]
     arguments = model["init_args"] | {"learning_starts": 256, "buffer_size": 10_000}
     env, num_envs = arguments.pop("env"), arguments.pop("num_envs")

@@ -1,4 +1,4 @@
-"""The replay's cost and memory at a million transitions: python -m benchmarks.replay"""
+"""A replay buffer's cost and memory at a million transitions: python -m benchmarks.replay"""
 
 import time
 from statistics import median
@@ -18,7 +18,7 @@ ENVS, BATCH, GAME_LENGTH = 8, 128, 800
 
 
 class PongReplay:
-    """A full prioritized replay of 84×84 stacks, with games as short as a beginner's."""
+    """A full prioritized replay buffer of 84×84 stacks, with an untrained agent's short games."""
 
     def __init__(self, capacity: int) -> None:
         spaces, self.rng = describe(EnvSource("PongNoFrameskip-v4")), np.random.default_rng(0)
@@ -48,7 +48,7 @@ class PongReplay:
         )
 
     def seconds(self, iterations: int = 200) -> np.ndarray:
-        """Of an insertion; of drawing a batch and updating its priorities; and of gathering it."""
+        """The times to insert, to sample a batch and update its priorities, and to gather it."""
         totals = np.zeros(3)
         for _ in range(iterations):
             priorities, times = torch.rand(BATCH), [time.perf_counter()]
@@ -63,7 +63,7 @@ class PongReplay:
 
 
 def half_cheetah_megabytes() -> float:
-    """Of a million transitions, in episodes of 1,000 steps."""
+    """The memory of a million transitions, in episodes of 1,000 steps."""
     spaces, done = describe(EnvSource("HalfCheetah-v5")), np.arange(1000) == 999
     observations = np.ones((1000, *spaces.observation.shape), dtype=np.float32)
     episode = {

@@ -1,4 +1,4 @@
-"""A CSV file with a row for each run, which can be filled over several sittings."""
+"""A CSV file with a row for each run, which can be filled by several invocations."""
 
 import argparse
 import csv
@@ -25,7 +25,7 @@ def read_rows(path: Path) -> list[Row]:
 
 
 def fill(path: Path, run: Callable[..., Row], wanted: list[Row], jobs: int) -> list[Row]:
-    """Each of `wanted` holds the arguments of `run`, and starts the row that its result ends."""
+    """Call `run` with each entry of `wanted`. A row is those arguments, then the result."""
     quieten_lightning()
     path.parent.mkdir(parents=True, exist_ok=True)
     done, commit = read_rows(path), _commit()

@@ -26,7 +26,7 @@ PONG_HEADER = """
 
 @dataclass
 class Entrant:
-    """One side of a comparison, with its measurements at each thread count still in the race."""
+    """One side of a comparison, with its measurements at each thread count that is still tried."""
 
     side: Side | OtherEnvironment
     case: Case

@@ -1,4 +1,4 @@
-"""Where a large study is held up: python -m benchmarks.studies [report] [writers] [ray]"""
+"""The bottlenecks of a large study: python -m benchmarks.studies [report] [writers] [ray]"""
 
 import multiprocessing
 import os
@@ -73,7 +73,7 @@ def writers() -> None:
 
 
 def _seconds_for_each_run(worker: Worker, records: Records, uri: str) -> list[float]:
-    """Of one iteration. The first also starts the worker."""
+    """The times of runs of one iteration. The first includes starting the worker."""
     brief = {"total_timesteps": 1, "eval_episodes": 0}
     variant, seconds = Variant("brief", merged(load_recipe("cartpole/a2c"), {"model": brief})), []
     for seed in range(8):

@@ -6,7 +6,7 @@ POLICY_NAMES = [
     f"{kind}{memory}Policy" for kind in ("Mlp", "Cnn", "MultiInput") for memory in ("", "Lstm")
 ]
 
-# For each of their names: ours, of which the first that a module takes applies, and any catch.
+# Their names map to (our names, a note). The first of ours that a module takes applies.
 _ARGUMENTS: dict[str, tuple[str, str]] = {
     "learning_rate": ("lr", ""),
     "policy_lr": ("actor_lr", ""),
@@ -76,11 +76,11 @@ def our_name_for(theirs: str, known: Collection[str], prefix: str = "") -> str:
     """A sentence about another library's argument, if `known` are a module's. Or nothing."""
     if "env" not in known:
         return ""
-    if theirs == "n_steps" and "buffer_size" in known and not prefix:  # a return's length there
+    if theirs == "n_steps" and "buffer_size" in known and not prefix:  # their n-step return
         return " Here it is called 'n_step'."
-    for names, (ours, catch) in _ARGUMENTS.items():
+    for names, (ours, note) in _ARGUMENTS.items():
         if theirs in names.split() and (taken := [n for n in ours.split() if n in known]):
-            return f" Here it is called '{prefix}{taken[0]}'{': ' * bool(catch)}{catch}."
+            return f" Here it is called '{prefix}{taken[0]}'{': ' * bool(note)}{note}."
     if any(theirs in names.split() for names in _ARGUMENTS) and theirs not in known:
-        return " Nothing in this algorithm corresponds to it."  # and a near spelling would mislead
+        return " Nothing in this algorithm corresponds to it."  # "did you mean" would mislead
     return next((f" {text}" for names, text in _ELSEWHERE.items() if theirs in names.split()), "")

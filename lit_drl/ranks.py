@@ -1,4 +1,4 @@
-"""The processes that train one module together."""
+"""Communication between the DDP processes (ranks) that train one module."""
 
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -51,7 +51,7 @@ class Ranks:
         return own
 
     def standardize(self, values: Tensor) -> Tensor:
-        """To mean 0 and deviation 1 over all ranks' values. A lone value is left as it is."""
+        """To mean 0 and standard deviation 1 over all ranks. A single value is left as it is."""
         if self.size == 1:
             return (values - values.mean()) / (values.std() + 1e-8) if len(values) > 1 else values
         total, count = self.mean(torch.stack([values.sum(), values.new_full((), len(values))]))

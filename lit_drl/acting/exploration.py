@@ -16,26 +16,26 @@ from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
 
 DRAWS_AT_ONCE = 2**22
-PINK_STEPS = 1000  # the longest that pink noise stays correlated
+PINK_STEPS = 1000  # the most steps over which pink noise is correlated
 
 
 def require_discrete_actions(algorithm: str, env: str, spaces: Spaces) -> int:
     """The number of actions."""
     if spaces.action.kind != "discrete":
-        raise _wrong_pairing(f"{algorithm} needs Discrete actions", env, spaces.action)
+        raise _unsupported_actions(f"{algorithm} needs Discrete actions", env, spaces.action)
     return spaces.action.sizes[0]
 
 
 def require_bounded_actions(algorithm: str, env: str, spaces: Spaces) -> int:
     """The size of an action."""
     if spaces.action.kind != "continuous" or not all(spaces.action.is_bounded):
-        raise _wrong_pairing(
+        raise _unsupported_actions(
             f"{algorithm} needs Box actions with finite bounds", env, spaces.action
         )
     return len(spaces.action.low)
 
 
-def _wrong_pairing(need: str, env: str, actions: ActionLayout) -> ConfigError:
+def _unsupported_actions(need: str, env: str, actions: ActionLayout) -> ConfigError:
     kind, others = actions.kind if all(actions.is_bounded) else "unbounded", ""
     if kind == "discrete":
         others = "DQN, C51, QRDQN or Rainbow, or "
@@ -83,25 +83,25 @@ class EpsilonGreedy:
 
 
 class ActionNoise:
-    """Standard normal noise for each step of a rollout, of shape [envs, actions]."""
+    """White or pink standard normal noise for each step of a rollout, of shape [envs, actions]."""
 
     def __init__(self, shape: tuple[int, int], is_pink: bool) -> None:
         self.shape, self.is_pink = shape, is_pink
-        self._ahead = np.zeros((0, *shape), dtype=np.float32)
+        self._upcoming = np.zeros((0, *shape), dtype=np.float32)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         if not self.is_pink:
             return rng.standard_normal(self.shape, dtype=np.float32)
-        if not len(self._ahead):
-            self._ahead = pink_noise(PINK_STEPS, self.shape, rng)
-        now, self._ahead = self._ahead[0], self._ahead[1:]
+        if not len(self._upcoming):
+            self._upcoming = pink_noise(PINK_STEPS, self.shape, rng)
+        now, self._upcoming = self._upcoming[0], self._upcoming[1:]
         return now
 
     def state_dict(self) -> dict[str, Any]:
-        return {"ahead": torch.tensor(self._ahead)}
+        return {"ahead": torch.tensor(self._upcoming)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._ahead = state["ahead"].numpy()
+        self._upcoming = state["ahead"].numpy()
 
 
 def normal_draws(
@@ -119,10 +119,10 @@ def dropout_masks(
     """Each entry is False with probability `rate`, independently of the others."""
 
     def draw(block: tuple[int, ...]) -> np.ndarray:
-        # A Poisson count of hits costs a draw for each unit dropped, not for each unit.
-        kept = np.ones(math.prod(block), dtype=bool)
-        kept[rng.integers(len(kept), size=rng.poisson(-len(kept) * math.log1p(-rate)))] = False
-        return kept.reshape(block)
+        # Drops a Poisson number of random units: one draw per dropped unit, not one per unit.
+        mask = np.ones(math.prod(block), dtype=bool)
+        mask[rng.integers(len(mask), size=rng.poisson(-len(mask) * math.log1p(-rate)))] = False
+        return mask.reshape(block)
 
     return _in_blocks(draw, count, shape, device)
 

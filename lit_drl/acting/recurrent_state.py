@@ -1,4 +1,4 @@
-"""Carrying a module's memory from one step of an episode to the next."""
+"""Carrying a module's memory, its recurrent state, from one step of an episode to the next."""
 
 from typing import Any, Protocol
 
@@ -34,7 +34,7 @@ class RecurrentState:
         self.latest: Tensor | None = None
 
     def before_step(self, agent: Remembering, simulator: Simulator) -> Tensor:
-        # However an episode came to start, after a resume or a validation too, its length is 0.
+        # A new episode has length 0, even one that a resume or a validation started.
         goes_on = simulator.lengths > 0
         if self.latest is None or not goes_on.any():
             return torch.zeros(len(goes_on), agent.memory_width, device=agent.device)
@@ -52,7 +52,7 @@ class Player:
     def __init__(self, agent: Remembering, deterministic: bool) -> None:
         self._agent, self._deterministic = agent, deterministic
         self.memory: Tensor | None = None
-        self._is_fresh: np.ndarray | None = None
+        self._was_reset: np.ndarray | None = None
 
     def act(self, observation: Any, action_mask: Any = None, *, reward: Any = None) -> Any:
         """What `env.step` takes, for one observation or for a vector env's batch.
@@ -61,20 +61,20 @@ class Player:
         """
         if (
             reward is not None
-            and self._is_fresh is not None
-            and np.size(reward) == len(self._is_fresh)
+            and self._was_reset is not None
+            and np.size(reward) == len(self._was_reset)
         ):
-            reward = np.where(self._is_fresh, 0, np.ravel(reward))  # of the episode before
+            reward = np.where(self._was_reset, 0, np.ravel(reward))  # 0 in a new episode
         action, self.memory = self._agent.act_from(
             self.memory, observation, action_mask, reward, self._deterministic
         )
-        self._is_fresh = None
+        self._was_reset = None
         return action
 
     def reset(self, which: Any = None) -> None:
-        """Forget, before an episode's first step. For a batch, `which` has a flag for each env."""
+        """Clear the memory before an episode. For a batch, `which` has a flag for each env."""
         if which is None or self.memory is None:
-            self.memory = self._is_fresh = None
+            self.memory = self._was_reset = None
             return
         flags = np.ravel(which)
         if flags.dtype != bool or len(flags) != len(self.memory):
@@ -82,7 +82,7 @@ class Player:
                 f"reset() takes a True or False for each of the {len(self.memory)} envs, or "
                 f"nothing to reset them all, but not {which!r}."
             )
-        self._is_fresh = flags if self._is_fresh is None else flags | self._is_fresh
+        self._was_reset = flags if self._was_reset is None else flags | self._was_reset
         if flags.all():
             self.reset()
         else:

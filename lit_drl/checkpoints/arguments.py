@@ -12,7 +12,7 @@ _EVAL_ENV_ARGUMENTS = {"eval_env", "eval_env_kwargs"}
 
 
 def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    """The arguments to build a checkpoint's module with. Code that it lacks is asked for."""
+    """The arguments to build a checkpoint's module with. An error asks for any code they need."""
     plain = {name: value for name, value in plain.items() if name not in overrides}
     arguments = usable(plain)
     missing = plain.keys() - arguments.keys()

@@ -1,4 +1,4 @@
-"""Writing and reading tensors, locally or through fsspec, so that a crash leaves no half file."""
+"""Writing and reading tensors, locally or through fsspec, so a crash leaves no partial file."""
 
 import os
 import re
@@ -79,7 +79,7 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
 def load_safely(source: Readable, map_location: Any = "cpu", weights_only: bool = True) -> Any:
     """Read tensors and plain values. Nothing that the file names is imported or run.
 
-    `weights_only=False` is a user's word that the file holds objects of their own.
+    With `weights_only=False` the user trusts the file, and it may hold any Python object.
     """
     path = None if is_open_file(source) else checkpoint_in(str(source))
     if path is not None and not path.is_file():

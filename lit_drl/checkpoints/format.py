@@ -10,7 +10,7 @@ from lit_drl.version import __version__
 KEY = "lit_drl"
 FORMAT_VERSION = 3
 COUNTS = "_extra_state"  # the state dict's entry for the timesteps and updates so far
-RATE = "lit_drl_rate"  # each parameter group's entry for how it follows the schedule
+RATE = "lit_drl_rate"  # each parameter group's entry for how it follows the lr schedule
 Checkpoint = dict[str, Any]
 
 
@@ -62,10 +62,10 @@ def _from_version_1(checkpoint: Checkpoint) -> None:
     checkpoint[KEY]["spaces"]["mask_source"] = "info"
     for part in checkpoint[KEY]["spaces"]["observation"]["parts"]:
         part["holds_codes"] = False  # every Box from 0 to 255 was divided by 255
-    if "current_model_state" in checkpoint:  # WeightAveraging's copy did not count
+    if "current_model_state" in checkpoint:  # WeightAveraging's copy had stale counts
         checkpoint["state_dict"][COUNTS] = checkpoint["current_model_state"][COUNTS]
     for optimizer in checkpoint.get("optimizer_states", []):
-        for group in optimizer["param_groups"]:  # every group had the schedule's own rate
+        for group in optimizer["param_groups"]:  # each had the schedule's learning rate
             group[RATE] = (1.0, 1.0, group["lr"])
         for state in optimizer["state"].values():
             if hasattr(state.get("step"), "clone"):  # they were views of one tensor

@@ -1,4 +1,4 @@
-"""Whether a checkpoint fits a module, and whether a fit can go on from it."""
+"""Whether a checkpoint fits a module, and whether a fit can resume from it."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -50,7 +50,7 @@ def check_network(
         if stored.get(name) != own.get(name) and (strict or (name in stored and name in own)):
             suspects = ", ".join(changes.values()) or "the encoder, and any layer that you changed"
             raise CheckpointError(
-                f"The checkpoint's network is another: {name} is {stored.get(name, 'absent')} "
+                f"The checkpoint's network differs: {name} is {stored.get(name, 'absent')} "
                 f"there and {own.get(name, 'absent')} here. Check {suspects}."
             )
 
@@ -75,14 +75,14 @@ def check_resumable(
     fixed = [changes[name] for name in (*_FIXED_FOR_A_REPLAY, "ranks") if name in changes]
     if fixed and loads_replay and any("replay" in state for state in states):
         raise CheckpointError(
-            f"The checkpoint's replay does not fit a change of {', '.join(fixed)}. Change "
-            "it back, or set save_replay to false to refill the replay."
+            f"The checkpoint's replay buffer does not fit a change of {', '.join(fixed)}. Change "
+            "it back, or set save_replay to false to refill the buffer."
         )
     return not (states and changes.keys() & {"num_envs", "ranks"})
 
 
 def find_replay_folder(checkpoint: Checkpoint, checkpoint_path: str | Path) -> Path | None:
-    """None if the checkpoint was written with its replay inside it."""
+    """None if the checkpoint was written with its replay buffer inside it."""
     if "replay_folder" not in checkpoint[KEY]:
         return None
     path = as_path(checkpoint_path)

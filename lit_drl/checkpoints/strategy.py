@@ -1,4 +1,4 @@
-"""Atomic checkpoint files that hold every rank's state, with a large replay beside them."""
+"""Atomic checkpoint files that hold every rank's state, with a large replay buffer beside them."""
 
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -19,7 +19,7 @@ class Resumable(Protocol):
     def add_header(self, checkpoint: Checkpoint) -> None: ...
 
     def gather_rank_states(self, folder: Path | None) -> list[dict[str, Any]]:
-        """Each rank's own state. A large replay goes into `folder`, if there is one."""
+        """Each rank's own state. A large replay buffer goes into `folder`, if there is one."""
 
     def prepare_to_load(self, checkpoint: Checkpoint, strict: bool) -> None: ...
 
@@ -31,9 +31,9 @@ def replay_folder(checkpoint_path: str | Path) -> Path:
 class CheckpointFiles:
     """Stands in for a strategy's checkpoint methods, which no overridden hook can skip.
 
-    Each rank writes its own replay beside the checkpoint, so each must know the path. Lightning
-    tells it to no hook, and calls a CheckpointIO plugin on rank zero alone. A user's own plugin
-    keeps Lightning's way of writing, with the replay inside the checkpoint.
+    Each rank writes its own replay buffer beside the checkpoint, so each must know the path.
+    Lightning passes it to no hook, and calls a CheckpointIO plugin only on rank zero. With a user's
+    own plugin, Lightning writes the checkpoint, and the replay buffer is inside it.
     """
 
     def __init__(self, strategy: Any) -> None:
@@ -100,12 +100,12 @@ def _refuse_broken_weights(checkpoint: Checkpoint) -> None:
 
 
 def _prune(folder: Path, states: list[dict[str, Any]]) -> None:
-    """Only once the new checkpoint is in place: until then the old one needs its files."""
+    """Delete unused replay buffer files. The old checkpoint needs them until it is replaced."""
     replays = [state["replay"] for state in states if "replay" in state]
     needed = {segment.get("file") for replay in replays for segment in replay["segments"]}
     if folder.is_dir():
         for path in list(folder.iterdir()):
             if path.name not in needed and path.suffix in (".pt", ".partial"):
                 path.unlink()
-    if folder.is_dir() and not any(folder.iterdir()):  # in a bucket, it went with its last file
+    if folder.is_dir() and not any(folder.iterdir()):  # a bucket keeps no empty folders
         folder.rmdir()

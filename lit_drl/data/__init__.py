@@ -1,3 +1,3 @@
-"""The dataloaders, and the replay storage and samplers behind them."""
+"""The dataloaders, and the replay buffer's storage and samplers."""
 
 import lit_drl.envs  # noqa: F401  # which must be the first to import TorchRL

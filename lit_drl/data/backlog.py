@@ -1,4 +1,4 @@
-"""Rows of real transitions, from a vector env whose envs each spend a step on every reset."""
+"""Real transitions from a vector env with next-step autoreset, where a reset takes a step."""
 
 import torch
 from torch import Tensor

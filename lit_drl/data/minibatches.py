@@ -11,7 +11,7 @@ Minibatch = dict[str, Tensor]
 
 
 def split(batch: Minibatch, size: int) -> list[Minibatch]:
-    """In order. The last one may be smaller."""
+    """Consecutive minibatches. The last one may be smaller."""
     if size >= len(next(iter(batch.values()))):
         return [batch]
     pieces = zip(*(value.split(size) for value in batch.values()), strict=True)
@@ -21,7 +21,7 @@ def split(batch: Minibatch, size: int) -> list[Minibatch]:
 def passes(
     batch: Minibatch, size: int, count: int, rng: np.random.Generator
 ) -> Iterator[Iterable[Minibatch]]:
-    """`count` passes over the batch, each in a random order. A last minibatch may be smaller."""
+    """`count` epochs over the batch, each in a random order. A last minibatch may be smaller."""
     column = next(iter(batch.values()))
     if size >= len(column):
         return repeat([batch], count)

@@ -1,4 +1,4 @@
-"""The dataloader for learning from replay."""
+"""The dataloader for learning from a replay buffer."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -68,7 +68,7 @@ class ReplayLoader(RolloutLoader):
         return restored
 
     def save_replay(self, folder: Path | None) -> dict[str, Any]:
-        """The replay's state. A large one goes into files in `folder`, which the state names."""
+        """The replay buffer's state. A large one goes into files in `folder`, named here."""
         return {
             "segments": self.segments.save(folder),
             "storage": self.storage.state_dict(),
@@ -89,7 +89,7 @@ def _unchanged(batch: TensorDict) -> TensorDict:
 
 
 def require_memory_for(storage: TransitionStorage, rows: int, held: int, copies: int) -> None:
-    """Refuse now a replay buffer that would get the process killed once it has filled."""
+    """Refuse at the start a replay buffer that would run out of memory as it fills."""
     needed = storage.bytes_per_row * rows * copies
     available = _available_memory() + storage.bytes_per_row * held * copies
     if needed > available:

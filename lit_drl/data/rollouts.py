@@ -32,7 +32,7 @@ class Agent(Protocol):
 
 
 class Steps(list[dict[str, Tensor]]):
-    """Takes a collector's steps as a buffer would. Its own stacking of them is slower."""
+    """Stands in for a collector's replay buffer. The collector's own stacking is slower."""
 
     def add(self, step: TensorDict) -> None:
         self.append(unchecked.entries(step))
@@ -54,7 +54,9 @@ class RolloutLoader:
     """
 
     has_even_batches = True
-    steps_ahead = 0  # kept of an env that gets ahead in a next-step vector env: none, being stale
+    # How many extra steps to keep of an env that gets ahead in a next-step vector env. On-policy,
+    # they would be stale.
+    steps_ahead = 0
 
     def __init__(self, simulator: Simulator, agent: Agent, rollout_length: int) -> None:
         self.simulator, self.agent, self.rollout_length = simulator, agent, rollout_length
@@ -120,7 +122,7 @@ class RolloutLoader:
         self.simulator.close()
 
     def state_dict(self) -> dict[str, Any]:
-        """Empty: it only tells Lightning that we can resume. Each rank's state is saved apart."""
+        """Empty: it only tells Lightning that we can resume. Ranks save their own state."""
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -145,7 +147,7 @@ class RolloutLoader:
 class EpisodeLoader(RolloutLoader):
     """Yields whole episodes, all played by the same weights.
 
-    Envs step together, so those that are through go on until the last one is. The key "counted"
+    Envs step together, so those that have finished go on until the last one has. The key "counted"
     leaves their extra steps out: keeping them would favour short episodes.
     """
 

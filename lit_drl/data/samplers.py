@@ -1,4 +1,4 @@
-"""TorchRL samplers over the transitions of a TransitionStorage that are ready."""
+"""Uniform and prioritized TorchRL samplers, over transitions whose n steps are all stored."""
 
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from torchrl.data.replay_buffers import Sampler
 from lit_drl.data.storage import TransitionStorage
 from lit_drl.data.sum_tree import SumTree
 
-SMALLEST_PRIORITY = 1e-6  # so that no transition is shut out for good
+SMALLEST_PRIORITY = 1e-6  # so that every transition can still be sampled
 
 
 class UniformSampler(Sampler):
@@ -24,7 +24,7 @@ class UniformSampler(Sampler):
         return self.rng.integers(first, first + len(storage), batch_size) % storage.max_size, {}
 
     def follow_storage(self) -> None:
-        """After it has been enlarged."""
+        """Called after the storage has been enlarged."""
 
     def state_dict(self) -> dict[str, Any]:
         return {}
@@ -43,7 +43,10 @@ class UniformSampler(Sampler):
 
 
 class PrioritizedSampler(UniformSampler):
-    """Samples in proportion to priority**alpha. Unlike TorchRL's, it needs no C++ extension."""
+    """Prioritized experience replay (Schaul et al., 2016): in proportion to priority**alpha.
+
+    Unlike TorchRL's sampler, it needs no C++ extension.
+    """
 
     def __init__(
         self, rng: np.random.Generator, storage: TransitionStorage, alpha: float, clip: bool
@@ -62,7 +65,7 @@ class PrioritizedSampler(UniformSampler):
         return index, {"priority": torch.from_numpy(self.tree.leaves[index].astype(np.float32))}
 
     def extend(self, index: Tensor) -> None:
-        """Retire the rows that have left, and give top priority to those that became ready."""
+        """Give overwritten rows priority 0, and rows that became ready the highest priority."""
         before, now, storage = self.ready, self.storage.ready_rows(), self.storage
         retired = storage.indices(before.start, now.start)
         admitted = storage.indices(max(before.stop, now.start), now.stop)

@@ -1,6 +1,6 @@
 """Minibatches for a network with memory: flat rows, with the order in which they follow each other.
 
-Every row keeps the memory that it was played with, so a sequence may start at any of them.
+Every row stores its recurrent state from the rollout, so a sequence may start at any of them.
 """
 
 from collections.abc import Iterable, Iterator
@@ -36,7 +36,7 @@ def lay_out(sequence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def order_of(rollout: Minibatch, length: int) -> Minibatch:
-    """What a flattened rollout needs, to be read as sequences of at most `length` steps."""
+    """The indices with which to read a flattened rollout as sequences of up to `length` steps."""
     restarted = rollout.get("restarted", rollout["done"])  # a lost life does not clear the memory
     layout = lay_out(number_sequences(to_numpy(restarted), length))
     rows, places = (torch.from_numpy(indices).to(restarted.device) for indices in layout)
@@ -46,7 +46,7 @@ def order_of(rollout: Minibatch, length: int) -> Minibatch:
 def passes(
     batch: Minibatch, size: int, count: int, rng: np.random.Generator
 ) -> Iterator[Iterable[Minibatch]]:
-    """As `minibatches.passes`, but it shuffles sequences. A minibatch's end may cut one."""
+    """As `minibatches.passes`, but it shuffles sequences. A minibatch boundary may split one."""
     if size >= len(batch[PLACES]):
         return repeat([batch], count)
     sequences = batch[ROWS].shape[1]

@@ -1,4 +1,4 @@
-"""Replay storage that holds each frame once, and builds n-step transitions as they are read."""
+"""The replay buffer's storage. It holds each frame once, and builds n-step transitions."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ Columns = dict[str, np.ndarray]
 
 
 class TransitionStorage(Storage):
-    """A ring of rows, each one step of every env. An index is `row * num_envs + env`.
+    """A ring buffer of rows, each one step of every env. An index is `row * num_envs + env`.
 
     A row holds the newest frame of its observation. The rest of the stack lies in the rows
     before it, and the next observation in the row after. Only an episode's final frame has no
@@ -58,11 +58,11 @@ class TransitionStorage(Storage):
         return sum(sizes) * self.num_envs
 
     def rows_for(self, rows_written: int) -> int:
-        """The size of ring that it takes to write so many rows."""
+        """The rows to allocate, if this many are to be written."""
         return min(rows_written + self.frame_stack, self.most_rows)
 
     def allocate(self, rows: int | None = None) -> None:
-        """By default the whole ring. A smaller one must be enlarged before it would wrap around."""
+        """By default the full capacity. A smaller buffer must be enlarged before it wraps."""
         self.rows = rows or self.most_rows
         self.max_size = self.rows * self.num_envs
         self.columns = {

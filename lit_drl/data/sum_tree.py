@@ -2,7 +2,7 @@
 
 import numpy as np
 
-# Wide nodes make a shallow tree: four levels hold a million leaves, and a level is one NumPy call.
+# Wide nodes make a shallow tree: four levels hold a million leaves, and each takes one NumPy call.
 BRANCHES = 32
 
 
@@ -19,7 +19,7 @@ class SumTree:
         self.leaves = self.levels[-1].reshape(-1)
 
     def set(self, index: np.ndarray, weight: np.ndarray | float) -> None:
-        # Sums are taken anew, never adjusted, so rounding errors cannot build up.
+        # Sums are recomputed, never adjusted, so rounding errors cannot build up.
         self.leaves[index] = weight
         for level, parent in zip(self.levels[::-1], self.levels[-2::-1], strict=False):
             index = index // BRANCHES

@@ -1,4 +1,4 @@
-"""The maths of continuous control from replay. Actions lie in [-1, 1]."""
+"""The maths of SAC, TD3 and TQC. Actions lie in [-1, 1]."""
 
 import math
 
@@ -24,7 +24,7 @@ def squashed_gaussian(mean: Tensor, log_std: Tensor, noise: Tensor) -> tuple[Ten
 
 
 def without_highest(quantiles: Tensor, dropped_each: int) -> Tensor:
-    """All critics' quantiles, pooled and sorted, less `dropped_each` a critic from the top.
+    """TQC's truncation: pool all critics' quantiles, and drop the top `dropped_each` per critic.
 
     [critics, batch, quantiles] to [batch, critics × (quantiles - dropped_each)].
     """
@@ -35,7 +35,7 @@ def without_highest(quantiles: Tensor, dropped_each: int) -> Tensor:
 
 def pink_noise(steps: int, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """[steps, *shape]. Each entry is standard normal, and power falls as 1 / frequency in time."""
-    frequency = np.arange(steps // 2 + 1).clip(min=1)  # the mean varies as the slowest wave does
+    frequency = np.arange(steps // 2 + 1).clip(min=1)  # frequency 0 gets the power of 1
     amplitude = frequency**-0.5
     response = np.fft.irfft(amplitude, steps)
     spectrum = np.fft.rfft(rng.standard_normal((*shape, steps))) * amplitude

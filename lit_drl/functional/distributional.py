@@ -5,9 +5,9 @@ from torch import Tensor
 
 
 def project(values: Tensor, probabilities: Tensor, v_min: float, v_max: float) -> Tensor:
-    """Share each value's probability between its two neighbours on an even grid.
+    """C51's projection: split each value's probability between the two nearest atoms.
 
-    The grid has as many atoms as the inputs. All shapes are [batch, atoms].
+    The support has as many atoms as the inputs. All shapes are [batch, atoms].
     """
     last = values.shape[-1] - 1
     position = ((values - v_min) * (last / (v_max - v_min))).clamp(0, last)
@@ -30,7 +30,7 @@ def quantile_loss(quantiles: Tensor, target: Tensor, huber: bool) -> Tensor:
     """
     size = quantiles.shape[-1]
     levels = (torch.arange(size, dtype=target.dtype, device=target.device)[:, None] + 0.5) / size
-    # Autograd would pass over all pairs twice more, so the slope is worked out here instead.
+    # Autograd would pass over all pairs twice more, so the gradient is computed here instead.
     with torch.no_grad():
         error = target[:, None, :] - quantiles[:, :, None]
         cost_slope = error.clamp(-1, 1) if huber else error.sign()

@@ -7,7 +7,7 @@ from torch import Tensor
 def clipped_surrogate(
     ratio: Tensor, advantage: Tensor, clip_range: Tensor | float | None
 ) -> Tensor:
-    """PPO's objective, to be maximised. With no `clip_range` it is TRPO's."""
+    """PPO's clipped surrogate objective, to be maximised. With no `clip_range` it is TRPO's."""
     surrogate = ratio * advantage
     if clip_range is not None:
         # Where the clipped term is the smaller, it has no gradient anyway.
@@ -23,7 +23,7 @@ def squared_excess(action: Tensor, limits: Tensor) -> Tensor:
 
 
 def sums_without_own_episode(terms: Tensor, episode: Tensor, totals: Tensor) -> Tensor:
-    """For each step, the `totals` of all episodes less the sum of its own episode's `terms`.
+    """For each step, the `totals` of all episodes minus the sum of its own episode's `terms`.
 
     `terms` and the result are [steps, terms], and `episode` numbers each step's episode from 0.
     """

@@ -1,7 +1,7 @@
 """Returns and advantages. Time is the last axis: every array has shape [..., time].
 
 `done` marks a step after which the episode does not go on, for whatever reason. Advantages need no
-gradient and have few numbers, so they are worked out in NumPy, whose calls cost less than torch's.
+gradient and are small arrays, so they are computed in NumPy, whose calls cost less than torch's.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 
 def gae(td_error: np.ndarray, done: np.ndarray, gamma: float, gae_lambda: float) -> np.ndarray:
-    """Generalised advantage estimates, from one-step TD errors."""
+    """Generalised advantage estimation (GAE; Schulman et al., 2016), from one-step TD errors."""
     # Solves A[t] = δ[t] + decay[t] * A[t + 1]. Each pass doubles the steps that a sum covers.
     advantage, decay, span = td_error.copy(), ~done * td_error.dtype.type(gamma * gae_lambda), 1
     while span < td_error.shape[-1]:
@@ -24,7 +24,7 @@ def gae(td_error: np.ndarray, done: np.ndarray, gamma: float, gae_lambda: float)
 def normalized_gae(
     td_error: np.ndarray, done: np.ndarray, gamma: float, gae_lambda: float
 ) -> np.ndarray:
-    """The paper's truncated GAE: the λ-weighted mean of the n-step advantages at hand."""
+    """The paper's truncated GAE: the λ-weighted mean of the available n-step advantages."""
     total_weight = gae(np.ones_like(td_error), done, 1.0, gae_lambda)
     return gae(total_weight * td_error, done, gamma, gae_lambda) / total_weight
 

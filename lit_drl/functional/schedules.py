@@ -14,7 +14,7 @@ Scheduled = float | dict[str, float | str]
 
 @dataclass
 class Schedule:
-    """From `start` to `end`. `timesteps` is a line's length, or an exponential's time constant."""
+    """From `start` to `end`. `timesteps` is the duration, or if exponential the time constant."""
 
     start: float
     end: float

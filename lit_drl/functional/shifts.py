@@ -1,4 +1,4 @@
-"""Moving images by whole pixels."""
+"""Shifting images by whole pixels, for DrQ's random-shift augmentation."""
 
 import torch
 from torch import Tensor

@@ -48,4 +48,4 @@ def q_value_iteration(
         previous, q_values = q_values, expectation(reward + gamma * (1 - terminated) * next_value)
         if (q_values - previous).abs().max() <= tolerance:
             return q_values
-    raise ConfigError(f"The values did not settle in {max_sweeps} sweeps: lower gamma.")
+    raise ConfigError(f"The values did not converge in {max_sweeps} sweeps: lower gamma.")

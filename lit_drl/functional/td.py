@@ -1,4 +1,4 @@
-"""Temporal-difference targets, and the choices they rest on."""
+"""Temporal-difference targets, greedy actions, and importance-sampling weights."""
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ def of_action(per_action: Tensor, action: Tensor) -> Tensor:
 
 
 def importance_weights(priority: Tensor, beta: Tensor | float) -> Tensor:
-    """(M·P)^-β over its largest in the minibatch, shape [batch].
+    """Prioritized replay's weights: (M·P)^-β divided by the minibatch's largest, shape [batch].
 
     `priority` need only be proportional to P, since M and the sum of priorities cancel.
     """

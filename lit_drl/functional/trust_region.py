@@ -1,4 +1,4 @@
-"""Natural gradients. Vectors are flat: one entry a parameter."""
+"""Natural gradients. Vectors are flat: one entry per parameter."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,7 +11,7 @@ MatrixProduct = Callable[[Tensor], Tensor]
 def flat_gradient(
     output: Tensor, parameters: Sequence[Tensor], *, create_graph: bool = False
 ) -> Tensor:
-    """The gradient of a scalar. The graph stays, for further gradients."""
+    """The gradient of a scalar. The graph is retained, for further gradients."""
     gradients = torch.autograd.grad(
         output, parameters, retain_graph=True, create_graph=create_graph, materialize_grads=True
     )
@@ -19,13 +19,13 @@ def flat_gradient(
 
 
 def fisher_product(kl: Tensor, parameters: Sequence[Tensor]) -> MatrixProduct:
-    """v ↦ Fv, where `kl` is the mean KL from a detached copy of the policy to the policy."""
+    """The Fisher-vector product v ↦ Fv. `kl` is the mean KL(detached policy ‖ policy)."""
     slope = flat_gradient(kl, parameters, create_graph=True)
     return lambda vector: flat_gradient(slope @ vector, parameters)
 
 
 def conjugate_gradients(product: MatrixProduct, target: Tensor, steps: int) -> Tensor:
-    """Solve Ax = target for a positive definite A that is known by its products alone."""
+    """Solve Ax = target for a positive definite A, given only the function x ↦ Ax."""
     solution = torch.zeros_like(target)
     residual = direction = target
     error = residual @ residual
@@ -33,7 +33,7 @@ def conjugate_gradients(product: MatrixProduct, target: Tensor, steps: int) -> T
     for _ in range(steps):
         image = product(direction)
         curvature = direction @ image
-        # Once it is solved, the steps are zero. To break instead would make a GPU wait.
+        # Once it is solved, the steps are zero. A `break` would need a GPU synchronisation.
         goes_on = (error > tolerance) & (curvature > 0)
         length = torch.where(goes_on, error / curvature, 0)
         solution, residual = solution + length * direction, residual - length * image

@@ -108,7 +108,7 @@ def _initialize_orthogonally(module: nn.Module, gain: float) -> None:
 
 
 def _orthogonal(shape: torch.Size, gain: float) -> Tensor:
-    """On one thread: QR rounds differently on several, and the seed alone should decide."""
+    """On one thread: QR rounds differently on several, and a seed must give the same weights."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

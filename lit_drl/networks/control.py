@@ -1,4 +1,4 @@
-"""The networks of continuous control from replay: an actor, and critics that run as one."""
+"""The networks of SAC, TD3 and TQC: an actor, and an ensemble of critics that runs batched."""
 
 from itertools import pairwise
 
@@ -11,7 +11,7 @@ from lit_drl.networks.modes import in_float32
 
 
 class ControlActor(nn.Module):
-    """Gives [batch, outputs]: actions not yet squashed, and perhaps their log deviations."""
+    """Gives [batch, outputs]: actions before tanh, and for SAC their log standard deviations."""
 
     def __init__(self, architecture: Architecture, outputs: int) -> None:
         super().__init__()
@@ -28,7 +28,7 @@ class BatchedLinear(nn.Module):
 
     def __init__(self, members: int, inputs: int, outputs: int) -> None:
         super().__init__()
-        bound = inputs**-0.5  # as nn.Linear starts
+        bound = inputs**-0.5  # nn.Linear's initialisation
         self.weight = nn.Parameter(torch.empty(members, inputs, outputs).uniform_(-bound, bound))
         self.bias = nn.Parameter(torch.empty(members, 1, outputs).uniform_(-bound, bound))
 
@@ -64,7 +64,7 @@ class Critics(nn.Module):
     def forward(
         self, observation: Tensor, action: Tensor, dropout_mask: Tensor | None = None
     ) -> Tensor:
-        """The mask is True for the units to keep: [layers, critics, batch, the most units]."""
+        """The mask is True for the units to keep: [layers, critics, batch, widest layer]."""
         features = torch.cat([self.encoder(self.inputs(observation)), action], 1)
         features = features.expand(self.count, -1, -1)
         for depth, layer in enumerate(self.hidden):

@@ -54,7 +54,7 @@ _LARGEST_FEATURE_MAP = 16 * 16
 
 
 def _padding(side: int, kernel: int, stride: int) -> int:
-    """The least with which a convolution's last window reaches the image's last row or column."""
+    """The smallest padding with which a convolution covers the image's last row or column."""
     spans = ((padding, side + 2 * padding - kernel) for padding in range(kernel))
     return next(padding for padding, span in spans if span >= 0 and span % stride <= padding)
 
@@ -98,7 +98,7 @@ class Architecture:
     def hidden_layers(
         self, width: int, sizes: Sequence[int], linear: MakeLinear = nn.Linear
     ) -> tuple[list[nn.Module], int]:
-        """For inputs of this `width`, with their output size."""
+        """The layers for inputs of size `width`, and their output size."""
         layers = []
         for size in sizes:
             layers.append(linear(width, size))

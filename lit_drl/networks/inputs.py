@@ -25,7 +25,7 @@ class Preprocessing:
     """How each part of an observation is read.
 
     Attributes:
-        keeps_integers: They are not normalised, since a user's encoder may use them as indices.
+        keeps_integers: Integer parts are not normalised: a user's encoder may use them as indices.
         is_legacy: As in checkpoints of the first two editions of the defaults.
     """
 
@@ -107,7 +107,7 @@ class ImageInput(nn.Module):
         return images.permute(0, 3, 1, 2) if self.has_channels_last else images
 
     def samples(self, images: Tensor) -> Tensor:
-        """Every pixel is one: each channel has one mean and one deviation."""
+        """Each pixel is a sample, so each channel has one mean and one standard deviation."""
         return self._pixels(images).permute(0, 2, 3, 1).flatten(0, 2)[..., None, None]
 
     def forward(self, images: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ class Inputs(nn.Module):
         )
 
     def forward(self, observation: Tensor, shift: Tensor | None = None) -> EncoderInput:
-        """`shift` moves each observation's images, once their background is taken off."""
+        """`shift` moves each observation's images, after their background is subtracted."""
         if self.changes_nothing:
             return observation
         if not self.layout.is_composite:
@@ -178,7 +178,7 @@ class Inputs(nn.Module):
         return {part.name: _converted(convert, values, shift) for part, convert, values in pieces}
 
     def example(self) -> EncoderInput:
-        """Two blank observations, from which to learn an encoder's output size."""
+        """Two blank observations, with which to find an encoder's output size."""
         return self(torch.zeros(2, *self.layout.shape, dtype=getattr(torch, self.layout.dtype)))
 
     def scale_as(self, layout: ObservationLayout) -> None:
@@ -211,7 +211,7 @@ class Inputs(nn.Module):
             moments.update(batch, mean_over_ranks)
 
     def set_background(self, observation: Tensor) -> None:
-        """Take the picture to subtract from a batch of one observation."""
+        """Set the background image, which is subtracted from frames, from a batch of one."""
         for part, values in zip(self.parts, self.layout.split(observation), strict=True):
             if isinstance(part, ImageInput) and part.background is not None:
                 picture = part.channels_first(values)

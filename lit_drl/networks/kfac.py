@@ -1,4 +1,4 @@
-"""K-FAC: the Fisher matrix as one Kronecker product a layer."""
+"""K-FAC (Martens and Grosse, 2015): the Fisher matrix as one Kronecker product per layer."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,7 @@ LOG_STD_FISHER = 2.0  # exact, whatever the state
 
 
 def kfac_layers(actor: Actor) -> list[Layer]:
-    """The layers to precondition. Refuses an actor with weights that K-FAC has no form for."""
+    """The layers to precondition. Refuses an actor with weights that K-FAC does not cover."""
     layers: list[Layer] = []
     for name, module in actor.named_modules():
         trained = [parameter.requires_grad for parameter in module.parameters(recurse=False)]
@@ -77,7 +77,7 @@ def _factors(
         for hook in hooks:
             hook.remove()
 
-    # One backward pass a root gives the expectation over actions exactly, with no sampling.
+    # One backward pass per root gives the expectation over actions exactly, with no sampling.
     output_factors: dict[Layer, Any] = dict.fromkeys(outputs, 0.0)
     for root in policy.fisher_roots():
         scores = torch.autograd.grad(

@@ -22,7 +22,7 @@ from lit_drl.spaces.actions import ActionLayout
 
 CORES = {"gru": nn.GRU, "lstm": nn.LSTM}
 ROWS, PLACES = "sequence_rows", "sequence_places"  # a minibatch's keys for its `Sequences`
-LONGEST_SPAN = 50  # steps over which a new layer's slowest unit forgets
+LONGEST_TIME_SCALE = 50  # steps: the longest time scale of a unit, at initialisation
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class MemoryDesign:
 class Sequences(NamedTuple):
     """How the rows of a flat batch follow each other in time."""
 
-    rows: Tensor  # [steps, sequences]. One that is shorter repeats its last row
-    places: Tensor  # of each row, in `rows` flattened
+    rows: Tensor  # [steps, sequences]. A shorter sequence repeats its last row
+    places: Tensor  # each row's index in the flattened `rows`
 
 
 class RecurrentLayer(nn.Module):
@@ -46,12 +46,16 @@ class RecurrentLayer(nn.Module):
         super().__init__()
         self.core, self.size = CORES[kind](inputs, size), size
         self.state_width = size * (2 if kind == "lstm" else 1)
-        # In either kind the second gate keeps the old state. Spread its units' time scales.
-        keeping, bias = torch.linspace(0, math.log(LONGEST_SPAN), size), self.core.bias_hh_l0
+        # The second gate is the LSTM's forget gate, or the GRU's update gate. Its bias gives the
+        # units a range of time scales.
+        gate_bias, bias = (
+            torch.linspace(0, math.log(LONGEST_TIME_SCALE), size),
+            self.core.bias_hh_l0,
+        )
         with torch.no_grad():
-            bias[size : 2 * size] += keeping
-            if kind == "lstm":  # what keeps more must take in less, or its cell saturates
-                bias[:size] -= keeping
+            bias[size : 2 * size] += gate_bias
+            if kind == "lstm":  # close the input gate as much, or the cell saturates
+                bias[:size] -= gate_bias
 
     def forward(
         self, features: Tensor, state: Tensor, sequences: Sequences | None
@@ -137,9 +141,9 @@ class RecurrentNetwork(ActorCriticNetwork):
         """The policy, the values, and the new states. `memory` is as it was before each row."""
         inputs = self.inputs(observation)
         *states, previous = memory.split([*self.state_widths, self.previous_width], 1)
-        if self.design.takes_reward:  # of any size
+        if self.design.takes_reward:  # log1p compresses rewards of any size
             reward = previous[:, -1:]
-            if self.reward_scale is not None:  # and 0 until its scale is known
+            if self.reward_scale is not None:  # the input is 0 until the scale is known
                 reward = self.reward_scale.scale(reward) * (self.reward_scale.peak > 0)
             previous = torch.cat([previous[:, :-1], reward.sign() * reward.abs().log1p()], 1)
         features, states[0] = self.actor.body(inputs, states[0], previous, sequences)

@@ -24,7 +24,7 @@ def evaluation_mode(network: nn.Module) -> Iterator[None]:
 
 
 def has_modes(network: nn.Module) -> bool:
-    """Whether `evaluation_mode` could change anything. Switching costs as much as a small pass."""
+    """Whether `evaluation_mode` could change anything. Switching costs a small forward pass."""
     return not all(map(_is_without_modes, map(type, network.modules())))
 
 
@@ -35,7 +35,7 @@ def _is_without_modes(kind: type) -> bool:
 
 
 def in_float32(head: nn.Module, features: Tensor, *others: Any) -> Any:
-    """Apply a head outside autocast, so that values and log-probabilities keep their digits."""
+    """Apply a head outside autocast, so that values and log-probabilities keep their precision."""
     if not torch.is_autocast_enabled(features.device.type):
         return head(features, *others)
     with torch.autocast(features.device.type, enabled=False):

@@ -1,4 +1,4 @@
-"""Linear layers with learned parameter noise."""
+"""NoisyNet (Fortunato et al., 2017): linear layers with learned parameter noise."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ class NoisyLinear(nn.Linear):
         return linear(features, weight, torch.addcmul(self.bias, self.bias_sigma, bias_noise))
 
     def epsilon(self, normal: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the weight and of the bias, from `noise_size` standard normal draws."""
+        """The noise of the weight and of the bias, from `noise_size` standard normal draws."""
         if not self.factorised:
             rows = normal.view(self.out_features, -1)
             return rows[:, :-1], rows[:, -1]
@@ -57,7 +57,7 @@ def noise_magnitude(network: nn.Module) -> Tensor:
 
 @contextmanager
 def perturbed(network: nn.Module, normal: Tensor) -> Iterator[None]:
-    """Deal standard normal draws out to the noisy layers, for the passes made inside."""
+    """Give the noisy layers these standard normal draws, for the forward passes in this context."""
     layers, start = noisy_layers(network), 0
     for layer in layers:
         layer.normal = normal[start : start + layer.noise_size]

@@ -28,7 +28,7 @@ class RunningMoments(nn.Module):
 
     @torch.no_grad()
     def update(self, batch: Tensor, mean_over_ranks: MeanOverRanks) -> None:
-        """Take in a batch from every rank. The batches may differ in size."""
+        """Update with one batch from each rank. The batches may differ in size."""
         size = mean_over_ranks(batch.new_full((), len(batch)))
         mean = self._mean_of(batch, size, mean_over_ranks)
         variance = mean_over_ranks((batch - mean).square().sum(0)) / size
@@ -74,7 +74,7 @@ class RewardScale(RunningMoments):
         super().__init__()
         self.is_centred = is_centred
         self.register_buffer("peak", torch.zeros(()))
-        self.register_buffer("deviation", torch.ones(()))  # until a reward is not 0
+        self.register_buffer("deviation", torch.ones(()))  # until the first nonzero reward
 
     def scale(self, rewards: Tensor) -> Tensor:
         return rewards / self.deviation
@@ -104,5 +104,5 @@ class ClippedMoments(RunningMoments):
 
 
 def in_env_units(value: Tensor, scale: RewardScale | ClippedMoments | None) -> Tensor:
-    """A network's value, which was learnt from rewards that were divided by this scale."""
+    """Convert a value that was learnt from scaled rewards back to the env's units."""
     return value if scale is None else value * scale.deviation

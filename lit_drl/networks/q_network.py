@@ -57,7 +57,7 @@ class QNetwork(nn.Module):
         self.body, width = architecture.body(linear, copy_encoder=copy_encoder)
         self.head = QHead(width, actions, atoms, dueling, linear)
         if architecture.layer_norm:
-            # Its features have unit variance: a default head would drown the first rewards.
+            # The features have unit variance, so initial Q-values would dwarf the first rewards.
             for name, parameter in self.head.named_parameters():
                 if not name.endswith("sigma"):
                     parameter.detach().mul_(0.01)

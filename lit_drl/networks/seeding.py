@@ -1,4 +1,4 @@
-"""First weights that a seed alone decides."""
+"""Weight initialisation that depends only on a seed."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _RANDOM = {
 
 
 class SeededWeights(TorchFunctionMode):
-    """Layers made inside draw from a generator of their own.
+    """Layers made in this context draw from a generator of their own.
 
     torch's global one is left alone, and other threads, which share it, cannot disturb the draws.
     """

@@ -1,4 +1,4 @@
-"""Telling one network's layers from another's, and copying them."""
+"""Comparing the structure of networks, and copying them."""
 
 import copy
 from collections.abc import Iterable
@@ -14,13 +14,13 @@ def tensors_of(network: nn.Module) -> dict[str, Tensor]:
 
 
 def outline(network: nn.Module) -> str:
-    """The same for two networks that differ in the values of their weights alone."""
+    """The layers and their shapes as text, which ignores the values of the weights."""
     shapes = sorted((name, *tensor.shape) for name, tensor in tensors_of(network).items())
     return f"{network!r}\n{shapes}"
 
 
 def frozen_copy(network: Network, shared: Iterable[object] = ()) -> Network:
-    """What is `shared` is not copied."""
+    """A copy without gradients. The objects in `shared` are referenced, not copied."""
     # Pruning keeps a computed weight on the layer, which `deepcopy` refuses.
     computed = {
         id(value): value.detach().clone()

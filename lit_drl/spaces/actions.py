@@ -58,13 +58,13 @@ class ActionLayout:
 
     @cached_property
     def is_bounded(self) -> tuple[bool, ...]:
-        """For each dimension, on both sides."""
+        """Whether each dimension has both a lower and an upper bound."""
         pairs = zip(self.low, self.high, strict=True)
         return tuple(low > -NO_BOUND and high < NO_BOUND for low, high in pairs)
 
     @cached_property
     def limits(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """The lowest and the highest of a policy's reals that are not clipped."""
+        """The range of a policy's outputs that is not clipped: the lows, and the highs."""
         return (
             tuple(-1.0 if low > -NO_BOUND else -NO_BOUND for low in self.low),
             tuple(1.0 if high < NO_BOUND else NO_BOUND for high in self.high),
@@ -106,13 +106,13 @@ class ActionLayout:
         """A batch of a policy's actions, uniform over those that are allowed."""
         if self.kind == "continuous":
             return rng.uniform(-1, 1, (count, len(self.low))).astype(np.float32)
-        merits = rng.random((count, sum(self.sizes))) + (0 if masks is None else masks)
-        axes = np.split(merits, np.cumsum(self.sizes)[:-1], axis=1)
+        scores = rng.random((count, sum(self.sizes))) + (0 if masks is None else masks)
+        axes = np.split(scores, np.cumsum(self.sizes)[:-1], axis=1)
         choices = np.stack([axis.argmax(1) for axis in axes], axis=1)
         return choices[:, 0] if self.kind == "discrete" else choices
 
     def encode_mask(self, mask: Any) -> np.ndarray:
-        """One env's action mask, flat. Several dimensions may come as a tuple or end to end."""
+        """One env's action mask, flat. Several dimensions may come as a tuple or concatenated."""
         if self.kind == "continuous":
             raise ConfigError("An action_mask needs discrete actions, but these are a Box.")
         if isinstance(mask, tuple | list) and not all(map(np.isscalar, mask)):
@@ -132,7 +132,7 @@ class ActionLayout:
         return allowed
 
     def require_a_choice(self, masks: np.ndarray) -> None:
-        """Refuse a batch of flat masks if one of them leaves nothing to do."""
+        """Refuse a batch of flat masks if one of them allows no action."""
         starts = np.cumsum((0, *self.sizes[:-1]))
         if not np.logical_or.reduceat(masks, starts, axis=1).all():
             raise ConfigError("The action_mask allows no action, yet the episode goes on.")

@@ -21,19 +21,19 @@ class Spaces:
     mask_source: MaskSource = field(default="info", compare=False)
 
     def suits(self, env: "Spaces") -> bool:
-        """Whether a network that was built for these spaces can play in an env that has those."""
-        # A network that was trained before such masks were read goes on without them.
+        """Whether a network that was built for these spaces also works with the spaces `env`."""
+        # Older checkpoints read masks only from info. Their networks keep ignoring other masks.
         overlooks_mask = not self.has_action_mask and env.mask_source != "info"
         return self == (replace(env, has_action_mask=False) if overlooks_mask else env)
 
     @property
     def mask_is_observed(self) -> bool:
-        """The mask is a part of the observation, so it need not be given beside it."""
+        """The mask is a part of the observation, so it need not be passed separately."""
         is_declared = any(part.path[:1] == (MASK_KEY,) for part in self.observation.parts)
         return self.has_action_mask and self.mask_source == "observation" and is_declared
 
     def observed_mask(self, encoded: Tensor | list[Tensor]) -> Tensor:
-        """From a batch of encoded observations."""
+        """The action masks inside a batch of encoded observations."""
         pieces = zip(self.observation.parts, self.observation.split(encoded), strict=True)
         return torch.cat([x.flatten(1) != 0 for part, x in pieces if part.path[0] == MASK_KEY], 1)
 

@@ -58,6 +58,6 @@ class GoalLayout:
         return self._desired.read(observations)
 
     def wanting(self, observations: np.ndarray, goals: np.ndarray) -> np.ndarray:
-        """The same observations, changed in place to desire these goals."""
+        """The same observations, with their desired_goal replaced in place by these goals."""
         self._desired.write(observations, goals)
         return observations

@@ -1,6 +1,6 @@
 """Any observation as one array, so that the data path never meets a nested structure.
 
-A simple space keeps its shape. The parts of a Dict or Tuple are laid end to end as bytes, which
+A simple space keeps its shape. The parts of a Dict or Tuple are concatenated as bytes, which
 keeps images at one byte a pixel beside float vectors; the network takes them apart again.
 """
 
@@ -34,7 +34,7 @@ class Part:
     is_bytes: bool = False  # it is declared from 0 to 255
     sizes: tuple[int, ...] = ()
     starts: tuple[int, ...] = ()
-    # Seen in play and not declared, so two envs with one space may differ in it.
+    # Its values are small integer codes. That is found by playing, so it is not compared.
     holds_codes: bool = field(default=False, compare=False)
     # A Box's own dtype, for an MLflow signature. Older checkpoints lack it.
     box_dtype: str = field(default="", compare=False)
@@ -46,7 +46,7 @@ class Part:
 
     @property
     def has_units(self) -> bool:
-        """Its numbers may be of any size, unlike categories and the bytes of a picture."""
+        """Its scale is arbitrary, unlike that of categories or of an image's bytes."""
         return self.kind == "vector" or (self.kind == "image" and not self.is_bytes)
 
     @property
@@ -181,7 +181,7 @@ class ObservationLayout:
         return np.concatenate(rows, axis=1)
 
     def split(self, encoded: Tensor | list[Tensor]) -> list[Tensor]:
-        """The parts of a batch of encoded observations. An exported graph gets them apart."""
+        """The parts of a batch of encoded observations. An exported graph passes a list of them."""
         if isinstance(encoded, list):
             return encoded
         if not self.is_composite:
@@ -195,7 +195,7 @@ class ObservationLayout:
 
 
 def has_channels_last(shape: tuple[int, ...]) -> bool:
-    """A guess for three axes: two equal ones are the sides, or else the shorter end is channels."""
+    """A guess: two equal axes are height and width, or else the shorter end holds the channels."""
     if shape[0] == shape[1] or shape[1] == shape[2]:
         return shape[0] == shape[1]
     return shape[2] < shape[0]
@@ -249,5 +249,5 @@ def flat(values: Any) -> tuple[Any, ...]:
 
 
 def brief(value: Any) -> str:
-    """A value as a message can quote it."""
+    """A short representation of a value, for an error message."""
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)

@@ -1,4 +1,4 @@
-"""Metrics, gathered cheaply on every iteration and summed up now and then."""
+"""Metrics, gathered cheaply on every iteration and summarised at each logging step."""
 
 import math
 import time
@@ -31,7 +31,7 @@ class Metrics:
         self.has_successes = False
 
     def record(self, name: str, value: Tensor | float) -> None:
-        # A tensor stays one until the summary, so that a GPU is not made to wait.
+        # A tensor stays one until the summary, which avoids a GPU synchronisation.
         self._diagnostics[name].append(value.detach() if isinstance(value, Tensor) else value)
 
     def start_clock(self) -> None:

@@ -1,4 +1,4 @@
-"""A guess at the discounted returns that a task can give, and a watch on that range's edges."""
+"""C51's support: estimating the range of returns, and warning of returns outside it."""
 
 import numpy as np
 import torch
@@ -40,7 +40,7 @@ def likely_return_range(settings: Settings) -> tuple[float, float]:
     horizon = 1 / (1 - gamma) if gamma < 1 else RANDOM_STEPS
     if terminated.all():
         horizon = 1
-    # A good policy may keep up the usual reward for ever, or do twice as well as chance did.
+    # A good policy may earn the mean reward at every step, or twice the largest random return.
     largest_return = np.abs(gae(reward, done, gamma, 1.0)).max().item()
     reach = max(abs(reward.mean().item()) * horizon, 2 * largest_return)
     low = max(-reach, min(0, reward.min().item()) * horizon)
@@ -49,44 +49,44 @@ def likely_return_range(settings: Settings) -> tuple[float, float]:
 
 
 class Edges:
-    """Says once, for each kind of sign, that training meets returns which the support cuts off."""
+    """Warns when rewards or targets lie outside the support, once for each kind of evidence."""
 
     def __init__(self, v_min: float, v_max: float) -> None:
         self.v_min, self.v_max = v_min, v_max
-        self._rounding = 1e-3 * (v_max - v_min)  # a guess has four digits
-        self._clamped_mass, self._said = 0.0, set[str]()
+        self._rounding = 1e-3 * (v_max - v_min)  # an estimate is rounded to four digits
+        self._clamped_mass, self._warned = 0.0, set[str]()
 
     def check_rewards(self, rewards: np.ndarray) -> None:
         """One rare reward is enough: it may be the goal, and no mean would show it."""
         lowest, highest = float(rewards.min()), float(rewards.max())
         if highest > max(self.v_max, 0) + self._rounding:
-            self._say_of_reward("v_max", highest, "least")
+            self._warn_of_reward("v_max", highest, "least")
         if lowest < min(self.v_min, 0) - self._rounding:
-            self._say_of_reward("v_min", lowest, "most")
+            self._warn_of_reward("v_min", lowest, "most")
 
     def check_targets(self, values: Tensor, probabilities: Tensor, updates: int) -> float:
-        """Gives the share of the targets' mass that lies outside."""
+        """Returns the fraction of the targets' probability mass that is outside the support."""
         outside = (values < self.v_min - self._rounding) | (values > self.v_max + self._rounding)
         mass = float((probabilities * outside).sum(-1).mean())
-        # One odd minibatch is no trend.
+        # A moving average, so that one unusual minibatch causes no warning.
         self._clamped_mass += (1 - 0.9**updates) * (mass - self._clamped_mass)
         if self._clamped_mass > TOO_MUCH_CLAMPED:
-            self._say(
+            self._warn_once(
                 "mass",
                 f"Returns pile up at the edge of the support [{self.v_min:g}, {self.v_max:g}]: "
                 f"{mass:.0%} of the targets' mass lies outside it. Widen v_min and v_max.",
             )
         return mass
 
-    def _say_of_reward(self, edge: str, reward: float, bound: str) -> None:
-        self._say(
+    def _warn_of_reward(self, edge: str, reward: float, bound: str) -> None:
+        self._warn_once(
             edge,
             f"Training met a reward of {reward:g}, outside the support [{self.v_min:g}, "
             f"{self.v_max:g}], so the values learnt will be wrong. Start again with {edge} at "
             f"{bound} {reward:g}.",
         )
 
-    def _say(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
             rank_zero_warn(message)

@@ -1,4 +1,4 @@
-description: QR-DQN with all of Rainbow's switches, on CartPole
+description: QR-DQN with all of Rainbow's extensions, on CartPole
 extends: [qrdqn, ../_quantile-rainbow]
 model:
   init_args:

@@ -8,6 +8,6 @@ model:
     timesteps_per_epoch: 25_000
     gamma: 0.98
     eval_episodes: 10
-    eval_max_steps: 4000  # a greedy rally can repeat itself until the limit of 27,000
+    eval_max_steps: 4000  # a greedy agent can repeat one rally until the limit of 27,000
 trainer:
   precision: auto

@@ -1,4 +1,4 @@
-description: DQN in the fast setting, without switches
+description: DQN in the fast setting, without extensions
 extends: _fast-value
 model:
   class_path: DQN

@@ -9,7 +9,7 @@ model:
     priority_alpha: 0.5
     priority_beta: 0.4
     buffer_size: 25_000
-    # The family's one update to 8 timesteps, in pairs that share the costs of an iteration.
+    # One update per 8 timesteps. Each iteration makes two, which share its fixed cost.
     rollout_length: 2
     updates_per_rollout: 2
     timesteps_per_epoch: 20_000  # a whole number of iterations

@@ -1,7 +1,7 @@
 description: Our recipes on CartPole, Acrobot and Pendulum
 name: classic-control
 seeds: [0, 1, 2]
-# One long validation, at the end: no training episode scores enough to start them sooner.
+# One long validation, at the end: no training episode can reach eval_from_return.
 overrides: {model.eval_episodes: 100, model.eval_from_return: 1e9}
 variants:
   DQN on CartPole: {recipe: cartpole/dqn}

@@ -1,7 +1,7 @@
 description: SAC, TD3 and TQC on small control tasks, and what hindsight gains in a maze
 name: continuous-control
 seeds: [0, 1, 2]
-# One long validation, at the end: no training episode scores enough to start them sooner.
+# One long validation, at the end: no training episode can reach eval_from_return.
 overrides: {model.eval_episodes: 100, model.eval_from_return: 1e9}
 variants:
   SAC on Pendulum: {recipe: pendulum/sac}

@@ -1,7 +1,7 @@
 description: PPO with and without memory where the observation hides the state, and with stacked frames
 name: memory
 seeds: [0, 1, 2]
-# One long validation, at the end: no training episode scores enough to start them sooner.
+# One long validation, at the end: no training episode can reach eval_from_return.
 overrides: {model.eval_episodes: 100, model.eval_from_return: 1e9}
 variants:
   CartPole with memory: {recipe: cartpole/ppo-memory}

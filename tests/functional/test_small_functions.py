@@ -64,7 +64,7 @@ def test_q_value_iteration_on_paper():
 
 
 def test_q_value_iteration_refuses_what_has_no_answer():
-    with pytest.raises(ConfigError, match="did not settle"):
+    with pytest.raises(ConfigError, match="did not converge"):
         q_value_iteration({0: {0: [(1.0, 0, 1.0, False)]}}, 1.0, max_sweeps=50)
     with pytest.raises(ConfigError, match=r"table\[0\]\[0\]"):
         q_value_iteration({0: {0: [(0.5, 0, 1.0, True)]}}, 0.9)

@@ -32,9 +32,9 @@ class Level(IntEnum):
 
 
 class Compiler:
-    """Starts from the whole update, and compiles less as obstacles turn up.
+    """Starts from the whole update, and falls back to the loss, then to nothing, at obstacles.
 
-    A `quiet` one compiles all or nothing, and does not say which.
+    A `quiet` one, for compile="auto", compiles all or nothing, and never warns.
     """
 
     def __init__(self, module: L.LightningModule, is_on: bool, quiet: bool) -> None:
@@ -82,7 +82,7 @@ class Compiler:
         then: Callable[[], None] | None,
         arguments: tuple[Any, ...],
     ) -> Outcome | None:
-        """None if the update has not been made."""
+        """Run the update as one graph. None if that is not possible, and nothing has changed."""
         self.has_seen_a_loss = True
         if self.level < Level.UPDATE:
             return None
@@ -98,11 +98,11 @@ class Compiler:
         return self._attempt(lambda: graph(max_grad_norm, *arguments), Level.LOSS)
 
     def loss(self, loss: Loss, arguments: tuple[Any, ...]) -> Outcome:
-        """For an update that is not one graph."""
+        """Compute the loss, compiled if possible, for an update that is not one graph."""
         return self.call(loss, *arguments) if self.level == Level.LOSS else loss(*arguments)
 
     def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """A pure function of the networks, compiled if anything is."""
+        """Call a pure function of the networks, compiled unless compiling is off."""
         if not self.level:
             return function(*arguments)
 
@@ -118,7 +118,7 @@ class Compiler:
         try:
             return compiled()
         except Exception as error:
-            # Nothing has changed yet. A fault of the loss itself is raised again when it is eager.
+            # Nothing has changed yet. An error in the loss itself is raised again by the eager run.
             cause = (str(error).strip().splitlines() or [""])[0][:200].rstrip(".")
             self.limit(fallback, f"torch.compile raised {type(error).__name__}: {cause}")
             return None

@@ -11,7 +11,7 @@ _REPARAMETRISED = re.compile(r"parametrizations\.(\w+)\.original(\d*)$|(\w+)_ori
 
 
 def named_weights(module: nn.Module) -> Names:
-    """By names that stay the same when a weight is pruned or parametrised."""
+    """The parameters, by names that stay the same when a weight is pruned or parametrised."""
     return {_REPARAMETRISED.sub(r"\1\2\3", name): w for name, w in module.named_parameters()}
 
 
@@ -25,7 +25,7 @@ def layout(optimizer: Optimizer, weights: Names) -> list[list[str | None]]:
 
 
 def restore_layout(optimizer: Optimizer, saved: list[list[str]], weights: Names) -> None:
-    """torch matches saved state to weights by position, and knows no group added in mid-fit."""
+    """torch matches saved state to weights by position, and knows no group added in a fit."""
     if not all(name in weights for names in saved for name in names):
         return
     at_start, groups = set(weights_of([optimizer])), optimizer.param_groups
@@ -40,24 +40,24 @@ def restore_layout(optimizer: Optimizer, saved: list[list[str]], weights: Names)
 def replace_weights(
     optimizers: Sequence[Optimizer], before: Names, now: Names, new: list[nn.Parameter]
 ) -> None:
-    """A new weight takes the place of the one that had its name, or joins the first group."""
+    """A new weight replaces the one that had its name, or joins the first group."""
     present = set(now.values())
-    gone = {weight: name for name, weight in before.items() if weight not in present}
+    removed = {weight: name for name, weight in before.items() if weight not in present}
     held = set(weights_of(optimizers))
-    homeless = dict.fromkeys(weight for weight in new if weight not in held)
+    unassigned = dict.fromkeys(weight for weight in new if weight not in held)
     for optimizer in optimizers:
         for group in optimizer.param_groups:
             kept = []
             for weight in group["params"]:
-                if weight not in gone:
+                if weight not in removed:
                     kept.append(weight)
                     continue
                 optimizer.state.pop(weight, None)
-                if (heir := now.get(gone[weight])) in homeless:
-                    del homeless[heir]
-                    kept.append(heir)
+                if (replacement := now.get(removed[weight])) in unassigned:
+                    del unassigned[replacement]
+                    kept.append(replacement)
             group["params"] = kept
-    optimizers[0].param_groups[0]["params"].extend(homeless)
+    optimizers[0].param_groups[0]["params"].extend(unassigned)
 
 
 def carry_state_over(earlier: Iterable[Optimizer], optimizer: Optimizer) -> None:

@@ -1,8 +1,10 @@
-"""Learning rates: our schedule scales each group's own, until something else sets it.
+"""The `lr` schedule multiplies each parameter group's learning rate, until other code sets that.
 
-A group keeps `(own, reference, value)`: its rate is `own` when the schedule is at `reference`, and
-the schedule was last at `value`. None marks a group that is left alone. Being in the group, this is
-saved and restored with the optimiser.
+For example, if the schedule decays from 1e-3 to 1e-4, a group that starts at 1e-5 ends at 1e-6.
+
+A group stores `(own, reference, value)`: its learning rate is `own * value / reference`, where
+`value` is the schedule's latest. None marks a group that the schedule leaves alone. This is stored
+in the group, so it is saved and restored with the optimiser.
 """
 
 from dataclasses import asdict, dataclass
@@ -17,7 +19,7 @@ from lit_drl.checkpoints.format import RATE
 
 
 def adopt_groups(optimizer: Optimizer, reference: float) -> None:
-    """Take each new group's present rate as the one that it has when the schedule is there."""
+    """Tie each new group to the schedule: its present learning rate corresponds to `reference`."""
     for group in optimizer.param_groups:
         if RATE not in group:
             rate = group.get("lr")
@@ -49,14 +51,14 @@ def follow_schedule(optimizer: Optimizer, value: float) -> None:
 @dataclass
 class _Progress:
     clock: int  # the epoch or the update that the scheduler has been brought up to
-    position: Any  # where we left it
+    position: Any  # the scheduler's state after our last step, to detect a user's steps
 
 
 class Schedulers:
     """Steps the schedulers of `configure_optimizers`, unless the user's own code does.
 
-    Lightning steps none under manual optimisation. Each step here is put off until its rate is
-    needed, by when a hook of the user's would have taken it.
+    Lightning steps none under manual optimisation. Each step here is deferred until its learning
+    rate is needed. By then, a user's hook that steps the scheduler would have run.
     """
 
     def __init__(self, module: L.LightningModule, updates: int, saved: list[Any]) -> None:
@@ -77,7 +79,7 @@ class Schedulers:
                 if progress.clock % config.frequency or _position(scheduler) != progress.position:
                     continue
                 if isinstance(scheduler, ReduceLROnPlateau):
-                    progress.position = None  # which it never matches, so this is said once
+                    progress.position = None  # which it never matches, so this warns once
                     rank_zero_warn(
                         "ReduceLROnPlateau has not been stepped, and Lightning does not pass its "
                         "monitor on. In on_train_epoch_end, call self.lr_schedulers().step("

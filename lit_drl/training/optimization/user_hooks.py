@@ -1,4 +1,4 @@
-"""Finding what a user has put into an update, which one compiled graph would pass over."""
+"""Finding a user's hooks and overrides in an update, which a compiled graph would skip."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -38,7 +38,7 @@ def overrides(instance: object, name: str, base: type) -> bool:
 
 
 def overridden_hooks(module: L.LightningModule) -> Iterator[str]:
-    """Those that run between the loss and the optimiser's step."""
+    """The overridden hooks that run between the loss and the optimiser's step."""
     trainer: Any = module.trainer
     listeners = [(each, L.Callback, _CALLBACK_HOOKS) for each in trainer.callbacks]
     for listener, base, hooks in [*listeners, (module, built_in_base(type(module)), _MODULE_HOOKS)]:
@@ -48,7 +48,7 @@ def overridden_hooks(module: L.LightningModule) -> Iterator[str]:
 
 
 def has_own_code(module: L.LightningModule) -> bool:
-    """Layers of the user's, or methods in place of ours. Lightning's hooks do not count."""
+    """Whether the user added layers or overrode our methods. Lightning's hooks do not count."""
     base = built_in_base(type(module))
     methods = (name for name in dir(base) if not hasattr(L.LightningModule, name))
     layers = (type(layer) for layer in module.modules() if layer is not module)

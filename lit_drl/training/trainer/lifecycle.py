@@ -38,7 +38,7 @@ def adapt(trainer: Any) -> None:
         lifecycle.change(trainer.fit_loop, "max_epochs", -1)
     for part, cls in timestep_classes(trainer):
         lifecycle.change(part, "__class__", cls)
-    # Lightning's dataloading sets this off. Some env packages turn every warning into an error.
+    # Lightning's dataloading triggers this. Some env packages turn every warning into an error.
     warnings.filterwarnings("ignore", ".*LeafSpec.*is deprecated", FutureWarning)
     lifecycle.undo.callback(_remove_filter, warnings.filters[0])
 
@@ -52,7 +52,7 @@ def log_at_least_once(trainer: Any, iterations: int) -> None:
 def validate_after(trainer: L.Trainer, iterations: int) -> None:
     interval = trainer.val_check_interval
     if isinstance(interval, float) and interval == 1:  # else the user has an interval of their own
-        trainer.val_check_batch = iterations  # which Lightning works out anew for each fit
+        trainer.val_check_batch = iterations  # which Lightning recomputes for each fit
 
 
 def _remove_filter(entry: Any) -> None:
@@ -116,7 +116,7 @@ class Lifecycle(L.Callback):
         if trainer.should_stop:
             rank_zero_warn(
                 f"The budget of {module.total_timesteps:,} timesteps is already spent. Raise "
-                "total_timesteps to train on."
+                "total_timesteps to train further."
             )
         module.metrics.timesteps = min(module.metrics.timesteps, module.timesteps)
         module.metrics.start_clock()

@@ -21,13 +21,13 @@ def text_bar(**settings: Any) -> tqdm:
         file=sys.stdout if in_notebook else sys.stderr,
         ncols=90 if in_notebook else None,
         dynamic_ncols=not in_notebook,
-        mininterval=0.3 if is_watched else 5,  # spare a log file
+        mininterval=0.3 if is_watched else 5,  # keep a log file short
         **settings,
     )
 
 
 def stock_bar(callbacks: list[L.Callback]) -> ProgressBar | None:
-    """The bar that a Trainer adds by itself. It has no mark, so one just like it counts too."""
+    """The Trainer's default bar. A user's bar with the same settings cannot be told from it."""
     kind = RichProgressBar if RequirementCache("rich>=10.2.2") else TQDMProgressBar
     found = (bar for bar in callbacks if type(bar) is kind and vars(bar) == vars(kind()))
     return next(found, None)

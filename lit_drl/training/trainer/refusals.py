@@ -17,7 +17,7 @@ _CALLBACKS: dict[type, str] = {
         "Here a lower loss does not mean a better policy. Compare learning rates in a study."
     ),
     callbacks.StochasticWeightAveraging: (
-        "It counts on max_epochs and on automatic optimisation. Use WeightAveraging instead."
+        "It relies on max_epochs and on automatic optimisation. Use WeightAveraging instead."
     ),
     SpikeDetection: "Here the loss jumps whenever the policy finds something new.",
 }

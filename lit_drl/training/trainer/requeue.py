@@ -1,4 +1,4 @@
-"""SLURM's requeue signal, put off until an iteration has ended."""
+"""SLURM's requeue signal, deferred until an iteration has ended."""
 
 import signal
 import threading
@@ -9,7 +9,7 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 
 class Requeue:
-    """Lightning saves inside the signal's handler, when the envs may be ahead of the replay."""
+    """Lightning saves inside the signal handler, when a rollout may be only partly stored."""
 
     def __init__(self, number: int) -> None:
         self.received = 0

@@ -28,7 +28,7 @@ def pin(threads: int) -> None:
 
 
 def user_chose_a_count() -> bool:
-    """torch does not say. A count that it would not have picked itself is taken as chosen."""
+    """Whether the user set the thread count. torch does not say, so any unusual count is theirs."""
     count, process = torch.get_num_threads(), psutil.Process()
     allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else None
     usual = {psutil.cpu_count(), psutil.cpu_count(logical=False), allowed} & {AT_IMPORT}
