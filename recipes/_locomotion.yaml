@@ -11,3 +11,4 @@ model:
     updates_per_rollout: 16
     policy_delay: 2
     lr: {start: 1e-3, end: 1e-4}
+    normalize_rewards: false

@@ -9,3 +9,4 @@ model:
     lr: {start: 4e-3, end: 0}
     baseline: value
     normalize_advantages: true
+    normalize_observations: false

@@ -15,3 +15,5 @@ model:
     rollout_length: 1
     updates_per_rollout: 20
     policy_delay: 20
+    normalize_observations: false
+    normalize_rewards: false

@@ -13,3 +13,4 @@ model:
     n_step: 3
     target_update_interval: 64
     epsilon: {start: 1.0, end: 0.05, fraction: 0.12}
+    normalize_rewards: false

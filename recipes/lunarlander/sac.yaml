@@ -13,3 +13,5 @@ model:
     # With less exploration it learns to hover, and never finds the reward for coming to rest.
     exploration_noise: pink
     temperature: {start: 0.25, end: 0.05}
+    normalize_observations: false
+    normalize_rewards: false

@@ -6,3 +6,4 @@ model:
     timesteps_per_epoch: 12_000
     lr: {start: 3e-3, end: 0}
     epsilon: {start: 1.0, end: 0.05, fraction: 0.1}
+    normalize_rewards: false

@@ -14,3 +14,4 @@ model:
     n_step: 5
     temperature: 0.01
     lr: {start: 1e-3, end: 1e-4}
+    normalize_rewards: false

@@ -12,3 +12,4 @@ model:
     learning_starts: 128
     target_update_interval: 100
     epsilon: {schedule: exponential, start: 1.0, end: 0.01, timesteps: 500}
+    normalize_rewards: false

@@ -1,7 +1,9 @@
-description: TD3 on Pendulum, with its defaults
+description: TD3 on Pendulum
 model:
   class_path: TD3
   init_args:
     env: Pendulum-v1
     total_timesteps: 20_000
     timesteps_per_epoch: 2000
+    normalize_observations: false
+    normalize_rewards: false

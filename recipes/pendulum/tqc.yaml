@@ -1,7 +1,9 @@
-description: TQC on Pendulum, with its defaults
+description: TQC on Pendulum
 model:
   class_path: TQC
   init_args:
     env: Pendulum-v1
     total_timesteps: 20_000
     timesteps_per_epoch: 2000
+    normalize_observations: false
+    normalize_rewards: false

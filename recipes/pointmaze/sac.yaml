@@ -13,3 +13,5 @@ model:
     gamma: 0.98
     n_step: 3
     initial_temperature: 0.01
+    normalize_observations: false
+    normalize_rewards: false

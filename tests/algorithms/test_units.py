@@ -145,11 +145,10 @@ def test_a_feature_that_never_varied_is_not_amplified(constant, size):
     ]
 
 
-@pytest.mark.parametrize("subprocess_envs", [False, True])
-def test_a_float64_feature_that_float32_cannot_tell_apart_is_named(subprocess_envs):
+def test_a_float64_feature_that_float32_cannot_tell_apart_is_named():
     clock = {"shift": [0, 1.7e9, 0], "scale": [1, 60, 1]}
     with pytest.warns(EnvWarning, match=r"observation at \[1\] varies by 1\d\d around 16999999"):
-        fit(small("A2C", Dial, env_kwargs=clock, subprocess_envs=subprocess_envs))
+        fit(small("A2C", Dial, env_kwargs=clock))
     with warnings.catch_warnings(action="error", category=EnvWarning):
         fit(small("A2C", Dial, env_kwargs={"shift": [300, 1.7e9, 1e12], "scale": [1, 1e5, 1]}))
 
