@@ -27,6 +27,7 @@ nav:
   - Start:
       - installing.md
       - getting-started.md
+      - examples.md
       - choosing.md
       - from-stable-baselines3.md
   - Train:

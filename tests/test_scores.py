@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from benchmarks import atari, defaults, learning
+from benchmarks import atari, defaults, examples, learning
 from benchmarks.sheet import read_rows
 from lit_drl.cli.main import main
 from lit_drl.config.recipes import recipe_names
@@ -71,6 +71,7 @@ def test_the_manual_has_the_tables_as_they_are():
     tables = [
         *learning.tables(read_scores()),
         defaults.table(read_rows(ROOT / "docs/defaults.csv")),
+        examples.table(read_rows(ROOT / "docs/examples.csv")),
         atari.table(read_rows(ROOT / "docs/atari.csv")),
     ]
     assert [table for table in tables if f"\n{table}\n\n" not in page] == []

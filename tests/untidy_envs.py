@@ -41,3 +41,6 @@ class Dial(gym.Env):
     def _draw(self):
         self.state = self.np_random.uniform(-1, 1, 2)
         return self.show(self.state)
+
+
+gym.register("Dial-v0", Dial)

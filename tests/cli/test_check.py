@@ -144,3 +144,16 @@ def test_ppo_solves_minigrids_door_key(seed):
     model = fit(from_recipe("minigrid/ppo", seed=seed))
     assert model.timesteps <= 100_000
     assert lit_drl.evaluate(model, 100, seed=12345).mean >= 0.9
+
+
+def test_it_shows_the_scale_of_each_feature_and_of_the_rewards(capsys):
+    units = "{reward: 1000.0, scale: [50, 1.0e-4, 1], shift: [300, 0, 6], image: [9, 9, 2]}"
+    main(["check", "tests.untidy_envs:Dial-v0", "--env_kwargs", units, "--steps", "300"])
+    page = " ".join(capsys.readouterr().out.split())
+    assert "image [9, 9, 2], float32, standardised by channel, channels last" in page
+    assert re.search(r"\[0\] 25\d\.\d+ to 34\d\.\d+, mean \S+ deviation (2[6-9]|3[01])", page)
+    assert re.search(r"\[1\] -9\.\d+e-05 to 9\.\d+e-05", page)
+    assert "[2] always 7: the network gets 0 until it varies" in page
+    assert re.search(
+        r"Rewards -9\d\d\S* to \d{3,4}\S*, root mean square [56]\d\d.*divide them", page
+    )
