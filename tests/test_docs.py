@@ -53,7 +53,13 @@ def test_the_readme(mlflow_client):
 
 @pytest.mark.usefixtures("_tiny_recipes")
 @pytest.mark.parametrize(
-    "page", ["getting-started", "from-stable-baselines3", "memory", "examples"]
+    "page",
+    [
+        "getting-started",
+        "from-stable-baselines3",
+        "memory",
+        "examples",
+    ],
 )
 def test_a_page_trains_an_agent(page):
     assert run_blocks(f"docs/{page}.md", with_tiny_budget)["model"].timesteps >= 400

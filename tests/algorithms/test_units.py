@@ -14,7 +14,7 @@ import lit_drl
 from lit_drl.envs.checks.faults import EnvWarning
 from lit_drl.networks.normalization import RewardScale, Standardizer
 from tests.helpers import CONTINUOUS, DEEP, GRU, SaveAt, assert_same_weights, fit, small, weights_of
-from tests.tiny_envs import AnySpaces
+from tests.tiny_envs import AnySpaces, BitFlip, Reach
 from tests.untidy_envs import Dial
 
 SIZES = st.floats(-6, 6).map(lambda power: 10**power)
@@ -176,3 +176,26 @@ def test_frozen_statistics_stay_while_the_weights_learn(name):
         assert key.startswith("target") or torch.equal(buffer, buffers[key])
     with pytest.warns(UserWarning, match="no statistics yet"):
         fit(small(name, freeze_statistics=True, total_timesteps=16))
+
+
+class FixedGoal(Reach):
+    def reset(self, *, seed=None, options=None):
+        observation, info = super().reset(seed=seed)
+        self.goal = observation["desired_goal"] = np.full_like(observation["desired_goal"], 0.5)
+        return observation, info
+
+
+def test_relabelled_goals_keep_their_meaning_though_the_real_goal_never_varies():
+    model = fit(small("SAC", FixedGoal, hindsight=True))
+    observation, _ = FixedGoal().reset(seed=0)
+    place = np.full_like(observation["desired_goal"], -0.25)
+    goals = {"achieved_goal": place, "desired_goal": place}
+    seen = model.critics.inputs(model.encode(observation | goals))
+    assert torch.equal(seen["achieved_goal"], seen["desired_goal"])
+    assert 0 < seen["desired_goal"].abs().min() < 5
+
+
+@pytest.mark.parametrize("name", ["DQN", "Rainbow"])
+def test_hindsight_takes_one_step_returns_by_default(name):
+    cls = getattr(lit_drl, name)
+    assert (cls(BitFlip, hindsight=True).n_step, cls(BitFlip).n_step) == (1, 5)

@@ -80,7 +80,7 @@ def test_the_usual_rate_falls_but_that_of_a_users_own_optimizer_does_not():
 
     own = with_methods("A2C", configure_optimizers=lambda m: torch.optim.SGD(m.parameters(), 0.02))
     assert last_rate(own) == 0.02
-    assert last_rate("A2C") < 1e-4
+    assert last_rate("A2C") == pytest.approx(3e-3 / 16)  # at the last of 16 iterations
 
 
 def test_the_usual_sizes_shrink_to_a_small_replay_but_given_ones_are_refused():
