@@ -98,7 +98,7 @@ class ActorCritic(NetworkSettings, Algorithm):
         only_with=("Box actions", has_box_actions),
     )
     normalize_advantages: Setting[bool] = setting(
-        "Standardise each update's advantages to mean 0 and deviation 1.", default=True
+        "Standardise each update's advantages to mean 0 and variance 1.", default=True
     )
     orthogonal_init: Setting[bool] = setting(
         "Start from orthogonal weights and a near-uniform policy.", default=True, when=When.NEVER

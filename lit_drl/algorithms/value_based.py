@@ -20,10 +20,16 @@ from lit_drl.networks.noisy import NoisyLinear, noise_magnitude, noise_size
 from lit_drl.networks.normalization import RewardScale, in_env_units
 from lit_drl.networks.q_network import QNetwork
 from lit_drl.settings.declare import Auto, AutoSchedule, Defaults, Setting, When, setting
-from lit_drl.settings.defaults import by_network, falling_rate, hidden_layers, is_small, unless
+from lit_drl.settings.defaults import (
+    by_network,
+    falling_rate,
+    hidden_layers,
+    image_sides,
+    is_small,
+    unless,
+)
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
-from lit_drl.spaces.observations import channels_first_shape
 from lit_drl.training.module import Algorithm
 from lit_drl.training.optimization.graph import Extras, Scalars
 from lit_drl.training.replay import Replay, mean_error
@@ -271,7 +277,7 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
         check_network_settings(settings)
         check_replay_settings(settings)
         if settings.random_shift:
-            _check_random_shift(settings.random_shift, settings.spaces)
+            _check_random_shift(settings.random_shift, settings)
 
     def _add_learners(self) -> None:
         self.learner = self.add_learner(self.parameters)
@@ -300,12 +306,10 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
         return [self.network]
 
 
-def _check_random_shift(pixels: int, spaces: Spaces) -> None:
-    images = [part for part in spaces.observation.parts if part.kind == "image"]
-    if not images:
-        raise ConfigError(f"random_shift is for images, but the env has {spaces}.")
-    side = min(min(channels_first_shape(image.shape)[1:]) for image in images)
-    if pixels >= side:
+def _check_random_shift(pixels: int, settings: Settings) -> None:
+    if not (sides := image_sides(settings)):
+        raise ConfigError(f"random_shift is for images, but the env has {settings.spaces}.")
+    if pixels >= (side := min(sides)):
         raise ConfigError(
             f"random_shift={pixels} could move all of an image {side} pixels a side out of view. "
             "A twentieth of the side is usual."

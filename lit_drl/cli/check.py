@@ -53,22 +53,23 @@ def _spaces_and_algorithms(
     deep = [model for model in models.values() if hasattr(model, "architecture")]
     encoder = deep[0].architecture.body()[0][0]  # type: ignore[operator, union-attr]
     encoders = encoder if isinstance(encoder, Concatenate) else [encoder]
-    scales = feature_scales(spaces.observation, trial.observations)
     for part, own in zip(spaces.observation.parts, encoders, strict=True):
         name = f"{part.name}: " if part.name else ""
         yield "Observation", f"{name}{part.kind} {list(part.shape)}, {_treatment(part, own)}"
-        yield from (("", line) for line in scales.get(part, ()))
     action = spaces.action
     size = action.shape if action.kind == "continuous" else action.sizes
     masks = f", masked by {_MASKS[spaces.mask_source]}" if spaces.has_action_mask else ""
     yield "Actions", f"{action.kind} {list(size)}{masks}"
-    if trial.rewards:
-        yield "Rewards", reward_scale(trial.rewards, deep[0].normalize_rewards)
     by_network: dict[str, list[str]] = {}
     for name, model in models.items():
         by_network.setdefault(_hidden_layers(model), []).append(name)
     for network, names in by_network.items():
         yield "Algorithms", f"{', '.join(names)}: {network}"
+    for title, *features in feature_scales(spaces.observation, trial.observations):
+        yield "Scale", title
+        yield from (("", line) for line in features)
+    if trial.rewards:
+        yield "Rewards", reward_scale(trial.rewards, deep[0].normalize_rewards)
 
 
 def _models_that_suit(source: EnvSource, spaces: Spaces) -> Iterator[tuple[str, Algorithm]]:
@@ -90,14 +91,12 @@ def _treatment(part: Part, encoder: nn.Module) -> str:
     steps = [part.dtype]
     if part.is_bytes:
         steps.append(
-            "divided by 255" if part.is_scaled else "small codes that are not divided by 255"
+            "divided by 255" if part.is_scaled else "small codes that are not scaled by 255"
         )
-    if part.has_units:
-        steps.append("standardised" + " by channel" * (part.kind == "image"))
-    if part.kind == "image" and len(part.shape) == 3:
-        steps.append(f"channels {'last' if has_channels_last(part.shape) else 'first'}")
     channels = [layer.out_channels for layer in encoder.modules() if isinstance(layer, nn.Conv2d)]
     steps.append(f"into a CNN with {channels} channels" if channels else "flattened")
+    if part.kind == "image" and len(part.shape) == 3:
+        steps.append(f"reading its channels {'last' if has_channels_last(part.shape) else 'first'}")
     return ", ".join(steps)
 
 

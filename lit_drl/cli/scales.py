@@ -1,5 +1,7 @@
 """The scales of an env's features and rewards in random play, and what training does about them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 
@@ -8,14 +10,16 @@ from lit_drl.spaces.observations import ObservationLayout, Part, has_channels_la
 MOST_FEATURES = 24  # of one part, each on a line
 
 
-def feature_scales(layout: ObservationLayout, batches: list[np.ndarray]) -> dict[Part, list[str]]:
-    """A line for each feature of a vector, and for each channel of an image that is not bytes."""
+def feature_scales(layout: ObservationLayout, batches: list[np.ndarray]) -> Iterator[list[str]]:
+    """For each part that has units: a title, and a line for each feature or channel."""
     if not batches:
-        return {}
-    pieces = zip(layout.parts, layout.split(torch.from_numpy(np.concatenate(batches))), strict=True)
-    return {
-        part: _lines(_columns(part, x.double().numpy())) for part, x in pieces if part.has_units
-    }
+        return
+    pieces = layout.split(torch.from_numpy(np.concatenate(batches)))
+    for part, values in zip(layout.parts, pieces, strict=True):
+        if part.has_units:
+            each = "channel" if part.kind == "image" else "feature"
+            title = f"{part.name or 'observation'}: deep algorithms standardise each {each}"
+            yield [title, *_lines(_columns(part, values.double().numpy()))]
 
 
 def reward_scale(batches: list[np.ndarray], is_normalized: bool) -> str:
@@ -43,7 +47,9 @@ def _lines(columns: np.ndarray) -> list[str]:
     lines = [f"  [{index}] {_scale(x)}" for index, x in enumerate(columns.T[:MOST_FEATURES])]
     if (rest := columns[:, MOST_FEATURES:]).size:
         low, high = rest.std(0).min(), rest.std(0).max()
-        lines.append(f"  and {rest.shape[1]:,} more, with deviations from {low:.3g} to {high:.3g}")
+        lines.append(
+            f"  and {rest.shape[1]:,} more, with standard deviations of {low:.3g} to {high:.3g}"
+        )
     return lines
 
 
@@ -51,4 +57,4 @@ def _scale(values: np.ndarray) -> str:
     if values.min() == values.max():
         return f"always {values[0]:.6g}: the network gets 0 until it varies in training"
     span = f"{values.min():.6g} to {values.max():.6g}"
-    return f"{span}, mean {values.mean():.6g}, deviation {values.std():.3g}"
+    return f"{span}, mean {values.mean():.6g}, standard deviation {values.std():.3g}"

@@ -56,7 +56,7 @@ class Segments:
             if not path.is_file():
                 raise CheckpointError(
                     f"The checkpoint's replay is missing {path}. Keep the folder {folder.name} "
-                    "beside the checkpoint, or set save_replay to false to refill the replay."
+                    "beside the checkpoint, or set save_replay to false to refill the buffer."
                 )
             self.storage.import_rows(_read(path, entry["first_row"]))
             self.on_disk.append(Segment(entry["first_row"], entry["end_row"], path))

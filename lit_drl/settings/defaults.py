@@ -24,11 +24,16 @@ def has_encoder(settings: Settings) -> bool:
     return has_own_encoder(settings) or settings.spaces.observation.has_images
 
 
-def has_small_images(settings: Settings) -> bool:
-    """Such as boards: all of them are too small for the Nature CNN."""
+def image_sides(settings: Settings) -> list[int]:
+    """The shorter side of each image."""
     is_last = None if settings.channels is None else settings.channels == "last"
     images = (part.shape for part in settings.spaces.observation.parts if part.kind == "image")
-    sides = [min(channels_first_shape(shape, is_last)[1:]) for shape in images]
+    return [min(channels_first_shape(shape, is_last)[1:]) for shape in images]
+
+
+def has_small_images(settings: Settings) -> bool:
+    """Such as boards: all of them are too small for the Nature CNN."""
+    sides = image_sides(settings)
     are_small = bool(sides) and max(sides) < IMAGE_ENCODERS["nature"].smallest_side
     return are_small and settings.encoder is None and not is_legacy(settings)
 

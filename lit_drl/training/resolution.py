@@ -5,6 +5,7 @@ from lit_drl.checkpoints.editions import older_defaults
 from lit_drl.envs import arguments as envs
 from lit_drl.envs.factory import describe
 from lit_drl.envs.source import EnvSource
+from lit_drl.errors import ConfigError
 from lit_drl.settings.arguments import Arguments
 from lit_drl.settings.plain import is_same
 from lit_drl.settings.resolve import Settings
@@ -72,7 +73,10 @@ def _find_eval_env(settings: Settings, may_make: bool, earlier: Settings | None)
         return
     source = envs.for_evaluation(settings.source, settings.eval_env, settings.eval_env_kwargs)
     if may_make and source is not settings.source and not isinstance(source.env, Missing):
-        envs.require_spaces(source, settings.spaces)
+        try:
+            envs.require_spaces(source, settings.spaces)
+        except ConfigError as error:
+            raise ConfigError(f"For eval_env and eval_env_kwargs: {error}") from error.__cause__
     settings.know(eval_source=source)
 
 

@@ -168,12 +168,13 @@ class NetworkSettings:
     )
     normalize_observations: Auto[bool] = setting(
         "Standardise each feature of a vector, and each channel of an image that is not bytes, by "
-        "its running mean and deviation.",
+        "its running mean and standard deviation.",
         default=Derived("true, if there are any", _has_units),
         when=When.NEVER,
     )
     normalize_rewards: Auto[bool] = setting(
-        "Learn from rewards divided by their running scale. Values stay in the env's units.",
+        "Learn from rewards divided by their running scale. Values stay in the env's units. In C51, "
+        "a support that random play could not estimate takes its scale from the first reward.",
         default=Derived("true, but false for Atari's clipped rewards", _has_unclipped_rewards),
         when=When.NEVER,
     )

@@ -150,10 +150,9 @@ def test_it_shows_the_scale_of_each_feature_and_of_the_rewards(capsys):
     units = "{reward: 1000.0, scale: [50, 1.0e-4, 1], shift: [300, 0, 6], image: [9, 9, 2]}"
     main(["check", "tests.untidy_envs:Dial-v0", "--env_kwargs", units, "--steps", "300"])
     page = " ".join(capsys.readouterr().out.split())
-    assert "image [9, 9, 2], float32, standardised by channel, channels last" in page
-    assert re.search(r"\[0\] 25\d\.\d+ to 34\d\.\d+, mean \S+ deviation (2[6-9]|3[01])", page)
+    assert "reading its channels last" in page
+    assert "picture: deep algorithms standardise each channel" in page
+    assert re.search(r"\[0\] 25\d\S* to 34\d\S*, mean \S+ standard deviation (2[6-9]|3[01])", page)
     assert re.search(r"\[1\] -9\.\d+e-05 to 9\.\d+e-05", page)
     assert "[2] always 7: the network gets 0 until it varies" in page
-    assert re.search(
-        r"Rewards -9\d\d\S* to \d{3,4}\S*, root mean square [56]\d\d.*divide them", page
-    )
+    assert re.search(r"Rewards -9\d\d\S* to \d{3,4}\S*, root mean square [56]\d\d", page)
