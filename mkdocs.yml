@@ -43,6 +43,7 @@ nav:
   - Keep and use:
       - tracking.md
       - checkpoints.md
+      - fine-tuning.md
       - agents.md
   - Reference:
       - algorithms.md

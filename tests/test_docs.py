@@ -59,6 +59,7 @@ def test_the_readme(mlflow_client):
         "from-stable-baselines3",
         "memory",
         "examples",
+        "fine-tuning",
     ],
 )
 def test_a_page_trains_an_agent(page):

@@ -31,6 +31,9 @@ class Agent(Remembering, Protocol):
     @property
     def eval_max_steps(self) -> int | None: ...
 
+    @property
+    def eval_deterministic(self) -> bool: ...
+
     def choose_action(
         self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
     ) -> Tensor: ...

@@ -10,6 +10,7 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from lit_drl import checks
+from lit_drl.acting.agent import encode_step
 from lit_drl.acting.recurrent_state import RecurrentState, with_reward
 from lit_drl.data import minibatches, sequences
 from lit_drl.data.minibatches import Minibatch
@@ -262,6 +263,29 @@ class ActorCritic(NetworkSettings, Algorithm):
             raise ConfigError(f"This {type(self).__name__} has no critic. Set baseline='value'.")
         with self.evaluating():
             return self.in_reward_units(self.network.value(self.encode(observation))[0])
+
+    def action_probabilities(
+        self, observation: Any, action_mask: Any = None
+    ) -> Tensor | list[Tensor]:
+        """The probability of each discrete action, [actions]. A forbidden one has 0.
+
+        A batch of observations gets [batch, actions]. MultiDiscrete and MultiBinary actions get a
+        list, with one such tensor for each dimension.
+        """
+        actions = self.spaces.action
+        if actions.kind == "continuous":
+            raise ConfigError(
+                "action_probabilities needs discrete actions, but these are a Box. To sample "
+                "them, call act(observation, deterministic=False)."
+            )
+        if self.memory_width:
+            self._refuse_without_memory("probabilities")
+        encoded, mask, is_batch = encode_step(self, observation, action_mask)
+        with self.evaluating():
+            logits = self.network.policy(encoded, mask).parameters
+        dimensions = (logits if is_batch else logits[0]).split(list(actions.sizes), -1)
+        probabilities = [each.softmax(-1) for each in dimensions]
+        return probabilities[0] if actions.kind == "discrete" else probabilities
 
     def in_reward_units(self, value: Tensor) -> Tensor:
         return in_env_units(value, self.return_moments)

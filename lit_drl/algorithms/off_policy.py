@@ -204,7 +204,8 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
     def _check_settings(cls, settings: Settings) -> None:
         check_network_settings(settings)
         check_replay_settings(settings)
-        if not settings.hidden_sizes:
+        in_the_encoder = int(settings.encoder == "nature-sb3")
+        if len(settings.hidden_sizes) <= in_the_encoder:
             raise ConfigError(
                 "hidden_sizes needs a layer, or a critic would be linear in the action."
             )

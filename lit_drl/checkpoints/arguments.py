@@ -8,7 +8,7 @@ from lit_drl.errors import CheckpointError
 from lit_drl.settings.plain import is_same, is_stored, usable
 
 ENV_ARGUMENTS = {"env", "env_kwargs", "wrappers"}
-_EVAL_ENV_ARGUMENTS = {"eval_env", "eval_env_kwargs"}
+EVAL_ENV_ARGUMENTS = {"eval_env", "eval_env_kwargs", "eval_wrappers"}
 
 
 def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
@@ -23,11 +23,11 @@ def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dic
         arguments["env"] = Missing(lost)
     if "optimizer" in missing:
         arguments["optimizer"] = Missing({"optimizer"})
-    if lost := missing & _EVAL_ENV_ARGUMENTS:
-        if overrides.keys() & _EVAL_ENV_ARGUMENTS:
+    if lost := missing & EVAL_ENV_ARGUMENTS:
+        if overrides.keys() & EVAL_ENV_ARGUMENTS:
             _ask_for(lost)
         arguments["eval_env"] = Missing(lost)
-    if lost := missing - ENV_ARGUMENTS - _EVAL_ENV_ARGUMENTS - {"optimizer"}:
+    if lost := missing - ENV_ARGUMENTS - EVAL_ENV_ARGUMENTS - {"optimizer"}:
         _ask_for(lost)
     return arguments | overrides
 

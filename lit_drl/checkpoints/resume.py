@@ -14,6 +14,7 @@ from lit_drl.settings.signature import is_built_in
 _FIXED_FOR_A_RUN = (
     "env",
     "seed",
+    "init_from",
     "optimizer",
     "optimizer_kwargs",
     "activation",
@@ -62,12 +63,12 @@ def check_resumable(
     if "optimizer_states" not in checkpoint:
         raise CheckpointError(
             f"{path} holds weights only, so a fit cannot resume from it. Use last.ckpt, or "
-            "start a new fit from lit_drl.load(path)."
+            "give it as init_from to start a new run from them."
         )
     if fixed := [changes[name] for name in _FIXED_FOR_A_RUN if name in changes]:
         raise CheckpointError(
             f"A resume cannot change {', '.join(fixed)}. To train these weights in another "
-            "way, start a new fit from lit_drl.load(path, ...)."
+            "way, start a new run with the checkpoint as its init_from."
         )
     states = checkpoint[KEY].get("ranks", [])
     if states and len(states) != ranks:

@@ -39,8 +39,14 @@ def size_of_vector(source: EnvSource, num_envs: int, was_chosen: bool) -> int:
     return size
 
 
-def for_evaluation(training: EnvSource, env: Env | None, kwargs: Any) -> EnvSource:
+def for_evaluation(
+    training: EnvSource, env: Env | None, kwargs: Any, wrappers: Any = None
+) -> EnvSource:
     """The training source itself, if nothing else is asked for."""
+    if not isinstance(wrappers, list | tuple | None):
+        raise ConfigError(f"eval_wrappers must be a list, as in [{wrappers!r}].")
+    if wrappers is not None:
+        training = replace(training, wrappers=wrappers)
     if not isinstance(kwargs, dict | None):
         raise ConfigError(f"eval_env_kwargs must hold keys and values, not {kwargs!r}.")
     if env is None or (training.is_instance and env is training.env):

@@ -1,4 +1,4 @@
-"""The envs that evaluation plays in: its own, as many as can be had, or else training's."""
+"""The envs for evaluation: several of its own, or one, or else the training envs."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -50,7 +50,7 @@ class EvaluationEnvs:
         self._kept, self._must_borrow = None, False
 
     def _open_beside(self, training: RolloutLoader | None) -> Simulator | None:
-        """A fault that has nothing to do with their number shows again in the next attempt."""
+        """Try several envs, then one. An error that is not about their number comes up again."""
         if self.num_envs > 1:
             with suppress(ConfigError, TrainingError):
                 return self._open(self.num_envs)

@@ -57,7 +57,7 @@ def evaluate(
     episodes: int = 10,
     seed: int = 0,
     *,
-    deterministic: bool = True,
+    deterministic: bool | None = None,
     max_steps: int | None = None,
     env: Env | None = None,
     info_keys: Any = None,
@@ -71,6 +71,7 @@ def evaluate(
         episodes: How many to play.
         seed: Decides the episodes, and the actions if they are not deterministic.
         deterministic: A module takes its greedy action, or else explores as in training.
+            Default: the module's `eval_deterministic`.
         max_steps: Cuts off an episode. Default: the module's `eval_max_steps`, or the env's time
             limit, or 10,000.
         env: Play in this env, just as given, instead of the one that the module validates in.
@@ -90,26 +91,27 @@ def evaluate(
                 "checkpoint, pass lit_drl.load(path)."
             )
         source = EnvSource(env, info_keys=checks.default(info_keys, ()), alone=True)
-        return evaluate_plain(player, source, count, seed, cap)
+        return evaluate_plain(player, source, count, [seed], cap)
     source = player.eval_source
     if info_keys is not None:
         source = replace(source, info_keys=info_keys)
     if env is not None:
         source = EnvSource(env, info_keys=source.info_keys, alone=True)
         require_spaces(source, player.spaces)
-    rng = None if deterministic else np.random.default_rng([seed, 1])
+    is_greedy = checks.default(deterministic, player.eval_deterministic)
+    rng = None if is_greedy else np.random.default_rng([seed, 1])
     with closing(envs_for(player, source, count, [seed])) as envs:
         played = play_episodes(player, envs, count, [seed], cap or player.eval_max_steps, rng)
     return _summary(played)
 
 
 def evaluate_plain(
-    policy: PlainPolicy, source: EnvSource, episodes: int, seed: int, max_steps: int | None
+    policy: PlainPolicy, source: EnvSource, episodes: int, seed: list[int], max_steps: int | None
 ) -> Evaluation:
     """In one env, so that a function with a state of its own sees one episode at a time."""
-    choose = plain_chooser(policy, np.random.default_rng([seed, 1]))
-    with open_simulator(source, describe(source, looks_for_codes=False), 1, [seed]) as simulator:
-        return _summary(_play(lambda: choose, simulator, episodes, [seed], max_steps))
+    choose = plain_chooser(policy, np.random.default_rng([*seed, 1]))
+    with open_simulator(source, describe(source, looks_for_codes=False), 1, seed) as simulator:
+        return _summary(_play(lambda: choose, simulator, episodes, seed, max_steps))
 
 
 def envs_for(model: Agent, source: EnvSource, episodes: int, seed: list[int]) -> EvaluationEnvs:

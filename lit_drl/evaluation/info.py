@@ -18,7 +18,7 @@ def info_values(episodes: Sequence[Episode]) -> dict[str, list[float]]:
 
 
 def info_means(prefix: str, episodes: Sequence[Episode], has_successes: bool) -> dict[str, float]:
-    """Many an env gives `is_success` only when it is true, so its absence is a failure."""
+    """Many envs give `is_success` only when it is true, so its absence counts as a failure."""
     values = info_values(episodes)
     successes = values.pop(SUCCESS, [])
     means = {f"{prefix}/info/{key}": fmean(each) for key, each in values.items()}

@@ -1,4 +1,4 @@
-"""Validation and testing: greedy episodes, shared out among the ranks."""
+"""Validation and testing: the same episodes every time, divided among the ranks."""
 
 from itertools import chain
 from typing import Any
@@ -11,7 +11,7 @@ from lit_drl.evaluation.episodes import envs_for, play_episodes
 from lit_drl.evaluation.info import info_means
 from lit_drl.ranks import Ranks
 
-EPISODES_WHEN_OFF = 10  # validate() or test() was called by name, though a fit would play none
+EPISODES_WHEN_OFF = 10  # for a call of validate() or test() with eval_episodes=0
 
 
 class Validation:
@@ -21,7 +21,7 @@ class Validation:
         self._envs: EvaluationEnvs | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Validation, ()  # a copy of the module leaves the envs behind
+        return Validation, ()  # the envs are not copied with the module
 
     def play(
         self,
@@ -34,10 +34,10 @@ class Validation:
     ) -> dict[str, float]:
         own = []
         if own_share := len(range(ranks.index, episodes or EPISODES_WHEN_OFF, ranks.size)):
-            # From a seed without the timestep, so that a resume makes the same envs.
+            # The seed never changes, so two scores differ only if the policies do.
             self._envs = self._envs or envs_for(agent, agent.eval_source, own_share, stream)
-            seed = [*stream, agent.timesteps]
-            own = play_episodes(agent, self._envs, own_share, seed, agent.eval_max_steps)
+            rng = None if agent.eval_deterministic else np.random.default_rng([*stream, 1])
+            own = play_episodes(agent, self._envs, own_share, stream, agent.eval_max_steps, rng)
         played = list(chain(*ranks.gather(own)))
         return info_means(prefix, played, has_successes) | {
             f"{prefix}/return": float(np.mean([episode.score for episode in played])),

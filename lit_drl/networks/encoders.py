@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from lightning.fabric.utilities import move_data_to_device
@@ -14,6 +15,7 @@ from lit_drl.networks.modes import device_of, evaluation_mode
 from lit_drl.spaces.observations import ObservationLayout
 
 MakeLinear = Callable[[int, int], nn.Module]
+EncoderName = Literal["nature", "nature-unscaled", "nature-sb3", "fast"]
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
     "relu": lambda: nn.ReLU(inplace=True),
     "tanh": nn.Tanh,
@@ -27,6 +29,7 @@ class ImageEncoder:
     byte_divisor: float = 255.0
     subtract_background: bool = False
     layer_norm: bool = False
+    is_as_in_sb3: bool = False  # no padding, no more convolutions, and a linear layer of its own
 
     @property
     def smallest_side(self) -> int:
@@ -40,6 +43,7 @@ _NATURE = ((32, 8, 4), (64, 4, 2), (64, 3, 1))
 IMAGE_ENCODERS = {
     "nature": ImageEncoder(_NATURE, 512),
     "nature-unscaled": ImageEncoder(_NATURE, 512, byte_divisor=1.0),
+    "nature-sb3": ImageEncoder(_NATURE, 512, is_as_in_sb3=True),
     "fast": ImageEncoder(
         ((16, 6, 3), (32, 3, 2), (32, 3, 1)),
         256,
@@ -83,6 +87,7 @@ class Architecture:
     activation: str
     layer_norm: bool
     preprocessing: Preprocessing
+    feature_size: int | None = None  # of a linear layer that ends a built-in image encoder
 
     def inputs(self) -> Inputs:
         return Inputs(self.layout, self.preprocessing)
@@ -140,10 +145,11 @@ class Architecture:
                 )
             design = _LEGACY_SMALL_IMAGE_ENCODER if is_legacy else SMALL_IMAGE_ENCODER
         layers, plan = nn.Sequential(), list(design.convolutions)
+        is_padded = not (is_legacy or design.is_as_in_sb3)
         while plan:
             outputs, kernel, stride = plan.pop(0)
             rows, columns = (
-                0 if is_legacy else _padding(x, kernel, stride) for x in (height, width)
+                _padding(x, kernel, stride) if is_padded else 0 for x in (height, width)
             )
             convolution = nn.Conv2d(channels, outputs, kernel, stride, (rows, columns))
             layers.extend([convolution, nn.ReLU(inplace=True)])
@@ -151,9 +157,13 @@ class Architecture:
             height = (height + 2 * rows - kernel) // stride + 1
             width = (width + 2 * columns - kernel) // stride + 1
             # Keep halving a large image, or the next layer would have too many weights.
-            if not plan and height * width > _LARGEST_FEATURE_MAP and min(height, width) >= 3:
+            is_large = height * width > _LARGEST_FEATURE_MAP and min(height, width) >= 3
+            if not plan and is_large and not design.is_as_in_sb3:
                 plan.append((outputs, 3, 2))
         layers.append(FlattenChannelsLast())
+        if self.feature_size:
+            linear = nn.Linear(channels * height * width, self.feature_size)
+            layers.extend([linear, nn.ReLU(inplace=True)])
         return layers.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def _output_size(self, encoder: nn.Module) -> int:

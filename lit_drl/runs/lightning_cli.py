@@ -26,6 +26,7 @@ from lit_drl.runs.summary import Summary
 from lit_drl.tracking import RunFolder, TimestepProgressBar
 from lit_drl.tracking.run_folder import spawns_workers
 from lit_drl.tracking.signals import StopRequest
+from lit_drl.training.checkpointing import restoring
 
 _LIGHTNING_LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
 # One device unless asked: more ranks change the number of updates in a recipe's budget.
@@ -46,7 +47,7 @@ class CLI(LightningCLI):
             check_model(config.get("model", {}))
         arguments = ["--config", yaml.safe_dump(config)] if config and not wants_help else []
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), restoring("ckpt_path" in config):
                 warnings.filterwarnings("ignore", "LightningCLI's args parameter")
                 super().__init__(
                     Algorithm,
@@ -61,7 +62,8 @@ class CLI(LightningCLI):
                     load_from_checkpoint_support=False,
                 )
         except (TypeError, ValueError) as error:
-            raise clearest(error, config) from user_fault(error)
+            with restoring("ckpt_path" in config):
+                raise clearest(error, config) from user_fault(error)
 
     def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
         # Each subcommand's parser takes a while to build.

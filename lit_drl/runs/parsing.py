@@ -17,6 +17,7 @@ from lit_drl.peer_names import our_name_for
 from lit_drl.runs.process import fastest_precision
 from lit_drl.runs.typed_values import arguments_as_meant, as_meant, setting_types
 from lit_drl.settings.signature import accepted_arguments
+from lit_drl.training import fine_tuning
 
 _SECTIONS = ("model", "trainer", "run", "seed_everything", "ckpt_path", "verbose", "weights_only")
 _FAULTS = {
@@ -85,6 +86,9 @@ def prepared(config: Config) -> Config:
         if cls in BUILT_IN.values():
             model["class_path"] = f"lit_drl.{cls.__name__}"
         model["init_args"] = arguments_as_meant(cls, model.get("init_args", {}))
+        if "ckpt_path" not in config:
+            # Now, since the parser passes each default on as if the user had given it.
+            model["init_args"] = fine_tuning.with_network_arguments(cls, model["init_args"])
     return config
 
 

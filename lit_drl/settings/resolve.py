@@ -55,6 +55,10 @@ class Settings:
         """As a vector env does with `num_envs`."""
         vars(self)[name] = self.unchecked[name] = self._stored[name] = value
 
+    def default_of(self, name: str) -> Any:
+        """The value that it would have if it were left open."""
+        return self._default(self.arguments.declared[name])[0]
+
     def once(self, function: Callable[..., T]) -> T:
         """For a costly function of these settings that several defaults need."""
         if function.__name__ not in self._results:

@@ -11,6 +11,7 @@ from lit_drl.evaluation.policies import PlainPolicy
 from lit_drl.studies.definition import Baseline
 from lit_drl.studies.dry_run import built
 from lit_drl.studies.records import Records
+from lit_drl.training.module import Stream
 
 EPISODES_WITHOUT_VALIDATION = 10
 
@@ -52,11 +53,12 @@ def play_missing(baselines: Iterable[Baseline], seeds: list[int], records: Recor
 
 
 def _score(baseline: Baseline, model: Any, seed: int) -> float:
-    """As the variant is validated: in the same env, and over as many episodes."""
+    """As the variant is validated: on the episodes that its run with this seed plays."""
     policy, source = import_policy(baseline), replace(model.eval_source, subprocesses=False)
     episodes = model.eval_episodes or EPISODES_WITHOUT_VALIDATION
+    stream = [seed, Stream.VALIDATION_ENVS, 0]  # the first rank's
     try:
-        return evaluate_plain(policy, source, episodes, seed, model.eval_max_steps).mean
+        return evaluate_plain(policy, source, episodes, stream, model.eval_max_steps).mean
     except Exception as error:
         is_ours = isinstance(error, LitDRLError)
         raise ConfigError(

@@ -2,11 +2,13 @@
 
 import hashlib
 import math
+import os
 import re
+import shutil
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,8 +18,10 @@ import yaml
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities import rank_zero_warn
 
+from lit_drl.checkpoints.best_scores import changed_scoring
 from lit_drl.checkpoints.files import BEST, LAST, as_path, is_remote
 from lit_drl.checkpoints.format import KEY
+from lit_drl.checkpoints.strategy import replay_folder
 from lit_drl.config.recipes import CONFIG, CONFIG_VERSION
 from lit_drl.errors import ConfigError
 from lit_drl.tracking import store
@@ -34,7 +38,8 @@ class RunFolder(Checkpoint):
 
     On SIGTERM or Ctrl-C it lets the iteration finish, saves, and exits with 143 or 130. A fit
     that resumes from a last.ckpt continues in that folder, and in the same MLflow run. While a
-    fit runs, another fit in its folder is refused.
+    fit runs, another fit in its folder is refused. If a fit goes on with arguments that change
+    what a score means, the earlier checkpoints are kept in a subfolder, and best.ckpt starts anew.
 
     Args:
         folder: Default: a new one under `root`.
@@ -57,6 +62,7 @@ class RunFolder(Checkpoint):
         self.stop = StopRequest()
         self.was_stopped = False  # by a signal, before total_timesteps
         self._saved_at = -1
+        self._earlier_arguments: dict[str, Any] = {}  # of the fit that this one goes on from
         self._lock: FolderLock | None = None
 
     def setup(self, trainer: L.Trainer, pl_module: Any, stage: str) -> None:
@@ -75,8 +81,11 @@ class RunFolder(Checkpoint):
         if isinstance(outcome, ConfigError):
             raise outcome
         self.folder = outcome
+        self.best_return = trainer.strategy.broadcast(self.best_return)  # all ranks save, or none
+        self._earlier_arguments = dict(pl_module.hparams)
 
     def on_load_checkpoint(self, trainer: L.Trainer, pl_module: Any, checkpoint: Any) -> None:
+        self._earlier_arguments = dict(checkpoint.get("hyper_parameters", {}))
         for logger in _mlflow_loggers(trainer):
             logger.continue_run(checkpoint[KEY].get("run", {}).get("run_id"))
 
@@ -147,6 +156,8 @@ class RunFolder(Checkpoint):
             pl_module.run_record |= {"run_id": logger.run_id, "tracking_uri": uri}
         with _as_config_error():
             self.folder = folder or self._claim_new_folder(pl_module)
+            if changed_scoring(self._earlier_arguments, pl_module.hparams):
+                _keep_earlier_files(self.folder, pl_module.timesteps)
             if self.config is not None:
                 text = yaml.safe_dump({"version": CONFIG_VERSION} | self.config, sort_keys=False)
                 self.path(CONFIG).write_text(text, encoding="utf-8")
@@ -223,6 +234,32 @@ class RunFolder(Checkpoint):
     def _unlock(self) -> None:
         if self._lock is not None:
             self._lock.release()
+
+
+def _keep_earlier_files(folder: Path, timesteps: int) -> None:
+    """In a subfolder that is a run's folder itself. Only best.ckpt is taken out of `folder`."""
+    files = [folder / name for name in (BEST, LAST, CONFIG) if (folder / name).exists()]
+    if not files:
+        return
+    names = (f"until-{timesteps}" + f"-{n}" * (n > 1) for n in count(1))
+    kept = next(folder / name for name in names if not (folder / name).exists())
+    for file in files:
+        _copy(file, kept / file.name)
+    replay = replay_folder(folder / LAST)
+    for segment in list(replay.iterdir()) if replay.is_dir() else ():
+        _copy(segment, kept / replay.name / segment.name, may_link=True)  # it never changes
+    (folder / BEST).unlink(missing_ok=True)
+    rank_zero_warn(f"Earlier scores do not compare with this fit's. Their files are in {kept}.")
+
+
+def _copy(source: Path, target: Path, may_link: bool = False) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if may_link and not is_remote(source):
+        with suppress(OSError):
+            os.link(source, target)
+            return
+    with source.open("rb") as reader, target.open("wb") as writer:
+        shutil.copyfileobj(reader, writer)
 
 
 @contextmanager

@@ -29,12 +29,19 @@ from lit_drl.spaces.description import Spaces
 STORED_SPACES: ContextVar[Spaces | None] = ContextVar("STORED_SPACES", default=None)
 """Set while a checkpoint's module is built, which must then leave the env alone."""
 
+IS_RESTORING = ContextVar("IS_RESTORING", default=False)
+"""Set while a module is built that will get a checkpoint's weights, so `init_from` is not read."""
+
 Built = TypeVar("Built")
 _HOLD_ON_TO_LAYERS = (BaseFinetuning, ModelPruning, WeightAveraging)
 
 
 def construct(cls: Callable[..., Built], checkpoint: Checkpoint, given: dict[str, Any]) -> Built:
     """The checkpoint's module, with new weights. `given` arguments replace the stored ones."""
+    if given.get("init_from") is not None:
+        raise CheckpointError(
+            "A loaded module has the checkpoint's weights. Give init_from to a constructor."
+        )
     assigned = checkpoint[KEY]["assigned"]
     stored = {
         name: value
@@ -45,12 +52,17 @@ def construct(cls: Callable[..., Built], checkpoint: Checkpoint, given: dict[str
     with (
         taking_spaces(None if given.keys() & ENV_ARGUMENTS else spaces),
         _holding(EDITION, edition_of_defaults(checkpoint)),
+        restoring(True),
     ):
         return _call_without_fixed(cls, stored_arguments(stored, given), given)
 
 
 def taking_spaces(spaces: Spaces | None) -> AbstractContextManager[None]:
     return _holding(STORED_SPACES, spaces)
+
+
+def restoring(is_so: bool) -> AbstractContextManager[None]:
+    return _holding(IS_RESTORING, is_so)
 
 
 def read_hparams(path: str | Path) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from lit_drl import checks
 from lit_drl.acting import agent, onnx_export, torchscript
 from lit_drl.acting.recurrent_state import Player
 from lit_drl.acting.tensors import without_float64
-from lit_drl.checkpoints import resume
+from lit_drl.checkpoints import best_scores, resume
 from lit_drl.checkpoints.arguments import changed_arguments
 from lit_drl.checkpoints.editions import EDITION
 from lit_drl.checkpoints.files import Readable
@@ -57,7 +57,7 @@ from lit_drl.settings.plain import to_plain, usable
 from lit_drl.settings.resolve import Settings
 from lit_drl.settings.signature import declare, is_built_in
 from lit_drl.spaces.description import Spaces
-from lit_drl.training import advice, budget, checkpointing, intrinsic
+from lit_drl.training import advice, budget, checkpointing, fine_tuning, intrinsic
 from lit_drl.training.experience import Experience
 from lit_drl.training.metrics import Metrics
 from lit_drl.training.optimization import user_hooks
@@ -118,7 +118,10 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     def _initialize(self, passed: dict[str, Any]) -> None:
         checks.known_keys(type(self).__name__, passed, self.declared_settings)
         arguments = replace(self._arguments, passed=passed)
-        settings = resolve(arguments, EDITION.get(), checkpointing.STORED_SPACES.get())
+        if pretrained := fine_tuning.read(passed.get("init_from")):
+            settings = fine_tuning.resolve_from(pretrained, arguments)
+        else:
+            settings = resolve(arguments, EDITION.get(), checkpointing.STORED_SPACES.get())
         super().__init__()  # type: ignore[call-arg]  # LightningModule's
         self.automatic_optimization = False
         self.timesteps = self.updates = 0
@@ -135,6 +138,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         self._build()
         self._follow_settings()
         self.start_rank_state()
+        self._first_weights = fine_tuning.FirstWeights(self, settings, pretrained)
 
     def _build(self) -> None:
         with SeededWeights(self.seed):
@@ -378,6 +382,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """No gradients, and layers such as dropout in their evaluation mode."""
+        self._first_weights.finish(self)
         with evaluation_mode(self), torch.no_grad():
             yield
 
@@ -456,6 +461,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
 
     def align_networks(self) -> None:
         """Give the target networks any layers that a user has changed in the online ones."""
+        self._first_weights.finish(self)
         self.target_networks.align()
 
     def join_ranks(self, index: int, size: int) -> None:
@@ -675,6 +681,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
             self.experience.resume_from(checkpoint, trainer.ckpt_path or "", changes, self.ranks)
             if self._optimization.learners:
                 self._optimization.load_state_dict(checkpoint[KEY]["optimization"])
+            best_scores.forget_if_changed(checkpoint, self.hparams)
         self.metrics.load_state_dict(checkpoint[KEY]["metrics"])
 
     def _go_on_with(self, arguments: Arguments, checkpoint: Checkpoint) -> None:
@@ -684,7 +691,8 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         changes = settings.changes_from(earlier)
         settings.know(is_loaded=True)
         self._take(settings, changes)
-        structural = [name for name in changes if changes[name] is When.NEVER and name != "seed"]
+        structural = [name for name in changes if changes[name] is When.NEVER]
+        structural = [name for name in structural if name not in ("seed", "init_from")]
         if structural or (settings.spaces, settings.edition) != (earlier.spaces, earlier.edition):
             callbacks = getattr(self._trainer, "callbacks", [])
             with checkpointing.keeping_networks(self, self._as_built, callbacks, structural):

@@ -1,6 +1,6 @@
 """Resolving a module's arguments: first its envs, and then the defaults that depend on them."""
 
-from lit_drl.checkpoints.arguments import ENV_ARGUMENTS, Missing
+from lit_drl.checkpoints.arguments import ENV_ARGUMENTS, EVAL_ENV_ARGUMENTS, Missing
 from lit_drl.checkpoints.editions import older_defaults
 from lit_drl.envs import arguments as envs
 from lit_drl.envs.factory import describe
@@ -67,11 +67,13 @@ def _find_training_env(settings: Settings, spaces: Spaces | None, earlier: Setti
 
 
 def _find_eval_env(settings: Settings, may_make: bool, earlier: Settings | None) -> None:
-    is_as_before = earlier is not None and _agree(settings, earlier, "eval_env", "eval_env_kwargs")
+    is_as_before = earlier is not None and _agree(settings, earlier, *EVAL_ENV_ARGUMENTS)
     if earlier is not None and is_as_before and settings.source is earlier.source:
         settings.know(eval_source=earlier.eval_source)
         return
-    source = envs.for_evaluation(settings.source, settings.eval_env, settings.eval_env_kwargs)
+    source = envs.for_evaluation(
+        settings.source, settings.eval_env, settings.eval_env_kwargs, settings.eval_wrappers
+    )
     if may_make and source is not settings.source and not isinstance(source.env, Missing):
         try:
             envs.require_spaces(source, settings.spaces)

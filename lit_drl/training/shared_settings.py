@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -13,7 +14,7 @@ from lit_drl.envs.checks.faults import warn_of_flattened_frames
 from lit_drl.envs.info_keys import InfoKeys
 from lit_drl.envs.source import Env, Wrapper
 from lit_drl.errors import ConfigError
-from lit_drl.networks.encoders import IMAGE_ENCODERS, Architecture
+from lit_drl.networks.encoders import IMAGE_ENCODERS, Architecture, EncoderName
 from lit_drl.networks.inputs import Preprocessing
 from lit_drl.settings.declare import (
     Auto,
@@ -83,6 +84,12 @@ class CommonSettings:
         low=0,
         when=When.NEVER,
     )
+    init_from: Setting[str | Path | nn.Module | None] = setting(
+        "Start from the weights and statistics of a module, a checkpoint, a run's folder or a "
+        "Stable-Baselines3 zip. Network arguments that are left open take its values.",
+        default=None,
+        when=When.NEVER,
+    )
     eval_env: Setting[Env | None] = setting(
         "The env for validation and testing, if not that of training.",
         default=None,
@@ -91,6 +98,16 @@ class CommonSettings:
     eval_env_kwargs: Setting[dict[str, Any] | None] = setting(
         "Passed to eval_env. Without one, they update env_kwargs.",
         default=None,
+        when=When.BETWEEN_FITS,
+    )
+    eval_wrappers: Setting[Sequence[Wrapper] | None] = setting(
+        "The wrappers of the envs for validation and testing. None: the same as wrappers.",
+        default=None,
+        when=When.BETWEEN_FITS,
+    )
+    eval_deterministic: Setting[bool] = setting(
+        "Validation and testing take the greedy action. False: they sample, as training does.",
+        default=True,
         when=When.BETWEEN_FITS,
     )
     eval_episodes: Setting[int] = setting(
@@ -148,7 +165,7 @@ def _has_unclipped_rewards(settings: Settings) -> bool:
 
 @group
 class NetworkSettings:
-    encoder: Setting[Literal["nature", "nature-unscaled", "fast"] | nn.Module | None] = setting(
+    encoder: Setting[EncoderName | nn.Module | None] = setting(
         "A module that maps observations to [batch, features], or a built-in image encoder. None: "
         "one that suits the observations.",
         default=None,
@@ -238,4 +255,7 @@ def architecture_of(settings: Settings, layer_norm: bool | None = None) -> Archi
     )
     layer_norm = named.layer_norm if layer_norm is None else layer_norm
     sizes, activation = settings.hidden_sizes, settings.activation
-    return Architecture(layout, encoder, sizes, activation, layer_norm, preprocessing)
+    features = None
+    if named.is_as_in_sb3 and sizes:
+        features, sizes = sizes[0], sizes[1:]
+    return Architecture(layout, encoder, sizes, activation, layer_norm, preprocessing, features)

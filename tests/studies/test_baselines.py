@@ -10,6 +10,7 @@ from lit_drl.errors import ConfigError
 from lit_drl.studies import plots
 from lit_drl.studies.results import RunResult, VariantResult
 from lit_drl.studies.worker import run_job
+from tests.helpers import quiet_trainer, with_methods
 
 STUDY = """
 seeds: [4]
@@ -43,7 +44,9 @@ def test_a_baseline_is_played_once_in_its_variants_env_and_reported(mlflow_clien
         "lit_drl.studies.document.Document.figure", lambda _, x, name: figures.update({name: x})
     )
     Path("study.yaml").write_text(STUDY + BASELINES)
-    rule = lit_drl.evaluate(lambda x: int(x[2] > 0), 2, 4, env="CartPole-v1").mean
+    follows_rule = with_methods("A2C", choose_action=lambda _, x, *__: (x[:, 2] > 0).long())
+    (scores,) = quiet_trainer().validate(follows_rule("CartPole-v1", eval_episodes=2, seed=4))
+    rule = scores["val/return"]  # so it plays the episodes of that seed's validation
     random = -1  # the only reward in that variant's env
 
     lit_drl.compare("study.yaml", only=["Plain"])

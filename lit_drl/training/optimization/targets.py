@@ -16,9 +16,11 @@ class TargetNetworks:
     def __init__(self, owner: nn.Module) -> None:
         self._owner: Any = owner  # with target_update_interval, target_tau and a count of updates
         self._online: dict[str, str] = {}
+        self.names: set[str] = set()  # also of those that are None
 
     def add(self, name: str, online: str) -> None:
         """Give the owner a target network of this name, or None if it has no target networks."""
+        self.names.add(name)
         self._online.pop(name, None)
         if self._owner.target_update_interval is None:
             setattr(self._owner, name, None)
@@ -47,6 +49,13 @@ class TargetNetworks:
             for name, own in target.named_parameters():
                 own.copy_(weights[name]) if tau == 1 else own.lerp_(weights[name], tau)
         self.copy_buffers()
+
+    def copy_online(self) -> None:
+        """A hard update, whatever τ is."""
+        for target, online in self._pairs():
+            with torch.no_grad():
+                for name, own in tensors_of(target).items():
+                    own.copy_(tensors_of(online)[name])
 
     def copy_buffers(self) -> None:
         for target, online in self._pairs():
