@@ -15,6 +15,7 @@ from tests.untidy_envs import Dial
 V1 = Path(__file__).parent / "v1"
 V1_ENVS = V1.with_name("v1-envs")
 V2 = V1.with_name("v2")
+V3 = V1.with_name("v3")
 V2_DEFAULTS = V1.with_name("v2-defaults")
 SECOND_EDITION = json.loads((V2_DEFAULTS / "values.json").read_text())
 VALUES = json.loads((V1 / "values.json").read_text())
@@ -73,6 +74,22 @@ def test_a_version_2_checkpoint_gives_the_same_values_and_resumes(name):
     model = fit(type(saved)(saved.source.env, total_timesteps=512), path)
     assert model.timesteps >= 512
     assert model.updates > saved.updates > 0
+
+
+@pytest.mark.filterwarnings("error:.*cannot be restored", "error:.*best score")
+@pytest.mark.parametrize("name", ["PPO", "Rainbow", "SAC"])
+def test_a_version_3_checkpoint_gives_the_same_values_and_resumes(name):
+    """PPO was started from a Stable-Baselines3 zip, and each had its gamma assigned."""
+
+    def values(model):
+        return getattr(model, expected["method"])(*expected["arguments"]).flatten().tolist()
+
+    path, expected = V3 / f"{name}.ckpt", json.loads((V3 / "values.json").read_text())[name]
+    saved = lit_drl.load(path)
+    assert values(saved) == pytest.approx(expected["saved"], rel=1e-4, abs=1e-5)
+    model = fit(type(saved)(saved.source.env), path)
+    assert (saved.timesteps, model.timesteps, model.gamma) == (32, 64, 0.9)
+    assert values(model) == pytest.approx(expected["resumed"], rel=1e-3, abs=1e-4)
 
 
 def test_a_version_1_config_runs():
