@@ -190,8 +190,8 @@ class NetworkSettings:
         when=When.NEVER,
     )
     normalize_rewards: Auto[bool] = setting(
-        "Learn from rewards divided by their running scale. Values stay in the env's units. In C51, "
-        "a support that random play could not estimate takes its scale from the first reward.",
+        "Learn from rewards divided by their running scale. Values stay in the env's units. In "
+        "C51, a support that random play could not estimate takes its scale from the first reward.",
         default=Derived("true, but false for Atari's clipped rewards", _has_unclipped_rewards),
         when=When.NEVER,
     )
