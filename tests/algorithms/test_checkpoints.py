@@ -149,6 +149,7 @@ def test_each_save_writes_only_new_rows_and_old_files_go(monkeypatch):
 
 def test_saving_a_large_replay_does_not_double_memory():
     model = fit(small("DQN", "ALE/Pong-v5", buffer_size=40_000, total_timesteps=8))
+    model.loader.reserve(20_000)
     model.loader.storage.rows_written = 20_000  # 280 MB of blank frames
     tracemalloc.start()
     model.trainer.save_checkpoint("large.ckpt")
@@ -258,8 +259,8 @@ def test_code_that_a_checkpoint_cannot_hold_is_asked_for():
             "not a lit_drl checkpoint",
         ),
         (
-            lambda path, good: torch.save(good | {"lit_drl": {"format_version": 3}}, path),
-            "version 3.*Upgrade",
+            lambda path, good: torch.save(good | {"lit_drl": {"format_version": 4}}, path),
+            "version 4.*Upgrade",
         ),
     ],
 )

@@ -19,7 +19,7 @@ from torch import distributions, nn
 from lit_drl.acting import exploration
 from lit_drl.errors import ConfigError
 from lit_drl.functional.continuous import pink_noise, squashed_gaussian
-from tests.helpers import CONTINUOUS, Batches, fit, small, weights_of, with_methods
+from tests.helpers import CONTINUOUS, UNNORMALISED, Batches, fit, small, weights_of, with_methods
 from tests.tiny_envs import AnySpaces, TimeLimitOrEnd
 
 TWO_ACTIONS = partial(AnySpaces, Box(-1, 1, (3,)), Box(-1, 1, (2,)))
@@ -165,7 +165,7 @@ def test_updates_match_stable_baselines3(name, monkeypatch):
         optimizer_kwargs=adam,
         target_tau=0.1,
         target_update_interval=2 if is_td3 else 1,
-        **shared,
+        **shared | UNNORMALISED,
     )
     peer = (getattr(sb3, name, None) or sb3_contrib.TQC)(
         "MlpPolicy",

@@ -119,11 +119,8 @@ OTHER = {
     "line_search_shrink": (0.1, {}),
 }
 EVERY_ARGUMENT = [(name, each) for name in ALL for each in BUILT_IN[name].declared_settings]
-# The code behind an argument is its family's, so the quick tests fit only one module for each.
-_FIRST = {
-    (id(BUILT_IN[name].declared_settings[each].description), name in CONTINUOUS): (name, each)
-    for name, each in reversed(EVERY_ARGUMENT)
-}
+# The code behind an argument is mostly shared, so the quick tests fit only one module for each.
+_FIRST = {each: (name, each) for name, each in reversed(EVERY_ARGUMENT)}
 FITTED = [
     pytest.param(*case, marks=[] if case in _FIRST.values() else pytest.mark.slow)
     for case in EVERY_ARGUMENT
