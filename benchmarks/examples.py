@@ -11,7 +11,7 @@ from benchmarks.learning import FINAL_SEED, quiet_trainer
 from benchmarks.sheet import Row, add_options, fill, markdown
 
 TASKS = ("Battery", "Thermostat", "Queue")
-BUDGETS = {"PPO": 100_000, "DQN": 100_000, "SAC": 30_000}
+BUDGETS = {"PPO": 100_000, "DQN": 100_000, "SAC": 20_000}
 EPISODES = 100
 MATCH = 1.02  # a cost of at most this times the rule's counts as matching it
 

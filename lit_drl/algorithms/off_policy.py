@@ -21,6 +21,7 @@ from lit_drl.errors import ConfigError
 from lit_drl.networks.control import ControlActor, Critics
 from lit_drl.networks.normalization import RewardScale, in_env_units
 from lit_drl.settings.declare import AutoSchedule, Defaults, Derived, Setting, When, setting
+from lit_drl.settings.defaults import falling_rate
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
 from lit_drl.training.module import Algorithm
@@ -60,7 +61,11 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
         when=When.BEFORE_TRAINING,
     )
     defaults = Defaults(
-        hidden_sizes=(128, 128), buffer_size=1_000_000, target_tau=0.01, **pace(1, lambda _: 8, "8")
+        lr=falling_rate(2e-3, 1e-3),
+        hidden_sizes=(128, 128),
+        buffer_size=1_000_000,
+        target_tau=0.01,
+        **pace(1, lambda _: 8, "8"),
     )
     experience_kind = Replay
     schedules: ClassVar[tuple[str, ...]] = ("priority_beta",)

@@ -32,6 +32,7 @@ _DIFFERENCES: dict[int, dict[str, dict[str, Any]]] = {
         },
         "Rainbow": {"n_step": by_network(5, 3)},
         "OffPolicyActorCritic": {
+            "lr": 1e-3,
             "normalize_observations": False,
             "normalize_rewards": False,
             "rollout_length": 8,

@@ -7,3 +7,4 @@ model:
     timesteps_per_epoch: 2000
     normalize_observations: false
     normalize_rewards: false
+    lr: 1e-3

@@ -15,3 +15,4 @@ model:
     initial_temperature: 0.01
     normalize_observations: false
     normalize_rewards: false
+    lr: 1e-3

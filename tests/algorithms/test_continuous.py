@@ -279,7 +279,8 @@ def test_the_soft_value_holds_the_entropy_and_a_learned_temperature_meets_its_ai
 SHARED_SWITCHES = [
     {"n_step": 3},
     {"prioritized": True},
-    {"normalize_observations": True},
+    {"normalize_observations": False},
+    {"normalize_rewards": False},
     {"num_critics": 1},
     {"num_critics": 4},
     {"critic_layer_norm": True},

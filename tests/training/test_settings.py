@@ -301,7 +301,7 @@ def test_a_module_shows_its_own_defaults_and_not_those_of_another():
     page = " ".join(help_page("fit", ["--model.help=SAC"], {}).split())
     assert "--model.target_tau 0.01" in page
     assert "--model.buffer_size 1000000" in page
-    assert "for an MLP" not in page
+    assert "16 for a small network" not in page
 
 
 def test_the_manuals_tables_are_current():
