@@ -189,9 +189,18 @@ class ActorCritic(NetworkSettings, Algorithm):
 
     def after_learning(self, batch: TensorDict) -> None:
         super().after_learning(batch)
+        if self.takes_reward:
+            self._measure_input_rewards(batch[ENV_REWARD].flatten())
+
+    def before_training(self) -> None:
+        super().before_training()
+        if self.takes_reward and not self.timesteps:  # an episode starts with a reward of 0
+            self._measure_input_rewards(torch.zeros(1, device=self.device))
+
+    def _measure_input_rewards(self, rewards: Tensor) -> None:
         scale = getattr(self.network, "reward_scale", None)
         if scale is not None and not self.freeze_statistics:
-            scale.update(batch[ENV_REWARD].flatten(), self.ranks.mean)
+            scale.update(rewards, self.ranks.mean)
 
     def learn(self, batch: TensorDict) -> None:
         rollout = dict(batch.items())
@@ -244,6 +253,7 @@ class ActorCritic(NetworkSettings, Algorithm):
         return estimator(td_error, done, self.gamma, self.gae_lambda)
 
     def _scaled_rewards(self, batch: TensorDict, moments: RewardScale | ClippedMoments) -> Tensor:
+        self._running_return: np.ndarray
         reward = batch["reward"]
         returns, done = to_numpy(reward).copy(), to_numpy(batch["done"])
         for step in range(returns.shape[1]):
@@ -331,7 +341,7 @@ class ActorCritic(NetworkSettings, Algorithm):
         )
 
     def start_rank_state(self) -> None:
-        self._running_return: np.ndarray = np.zeros(self.num_envs, dtype=np.float32)
+        self._running_return = np.zeros(self.num_envs, dtype=np.float32)
         self._recurrent_state = RecurrentState()
 
     def rank_state(self) -> dict[str, Any]:

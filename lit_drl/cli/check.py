@@ -69,7 +69,7 @@ def _spaces_and_algorithms(
         yield "Scale", title
         yield from (("", line) for line in features)
     if trial.rewards:
-        yield "Rewards", reward_scale(trial.rewards, deep[0].normalize_rewards)
+        yield "Rewards", reward_scale(trial.rewards, deep[0].hparams["normalize_rewards"])
 
 
 def _models_that_suit(source: EnvSource, spaces: Spaces) -> Iterator[tuple[str, Algorithm]]:

@@ -53,7 +53,8 @@ class PrioritizedSampler(UniformSampler):
     ) -> None:
         super().__init__(rng)
         self.storage, self.alpha, self.clip = storage, alpha, clip
-        self._empty()
+        self.tree, self.top_priority, self.ready = SumTree(1), 1.0, range(0)
+        self.follow_storage()
 
     def follow_storage(self) -> None:
         leaves, storage = self.tree.leaves, self.storage

@@ -143,8 +143,8 @@ class RecurrentNetwork(ActorCriticNetwork):
         *states, previous = memory.split([*self.state_widths, self.previous_width], 1)
         if self.design.takes_reward:  # log1p compresses rewards of any size
             reward = previous[:, -1:]
-            if self.reward_scale is not None:  # the input is 0 until the scale is known
-                reward = self.reward_scale.scale(reward) * (self.reward_scale.peak > 0)
+            if (scale := self.reward_scale) is not None:  # and 0 while training has seen no other
+                reward = scale.scale(reward) * ((scale.peak > 0) | (scale.count == 0))
             previous = torch.cat([previous[:, :-1], reward.sign() * reward.abs().log1p()], 1)
         features, states[0] = self.actor.body(inputs, states[0], previous, sequences)
         policy = distribution(self.actions, self.actor.from_features(features, action_mask))
