@@ -1,7 +1,6 @@
 """Defaults, beside Stable-Baselines3's: python -m benchmarks.defaults [ALGORITHM ...]"""
 
 import argparse
-import time
 from statistics import fmean
 from typing import Any
 
@@ -53,9 +52,9 @@ gym.register(VALVE, Valve)
 
 
 def run(library: str, algorithm: str, env: str, seed: int) -> Row:
-    start, train = time.perf_counter(), _ours if library == OURS else _peers
+    train = _ours if library == OURS else _peers
     score = train(algorithm, env, TASKS[algorithm, env][0], seed)
-    return {"score": round(score, 2), "seconds": round(time.perf_counter() - start)}
+    return {"score": round(score, 2)}
 
 
 def _ours(algorithm: str, env: str, timesteps: int, seed: int) -> float:

@@ -1,7 +1,6 @@
 """Defaults against the example tasks' rules: python -m benchmarks.examples [ALGORITHM ...]"""
 
 import argparse
-import time
 from importlib import import_module
 
 import gymnasium as gym
@@ -17,7 +16,7 @@ MATCH = 1.02  # a cost of at most this times the rule's counts as matching it
 
 
 def run(algorithm: str, task: str, seed: int) -> Row:
-    start, is_box = time.perf_counter(), algorithm == "SAC"
+    is_box = algorithm == "SAC"
     env, kwargs = f"lit_drl.examples:{task}-v0", {"continuous": is_box}
     model = getattr(lit_drl, algorithm)(
         env, env_kwargs=kwargs, total_timesteps=BUDGETS[algorithm], seed=seed, eval_episodes=0
@@ -29,8 +28,7 @@ def run(algorithm: str, task: str, seed: int) -> Row:
     rule = module.continuous_rule if is_box else module.rule
     own = lit_drl.evaluate(model, EPISODES, FINAL_SEED)
     rules = lit_drl.evaluate(rule, EPISODES, FINAL_SEED, env=lambda: gym.make(env, **kwargs))
-    costs = {"cost": f"{-own.mean:.5g}", "rule": f"{-rules.mean:.5g}"}
-    return costs | {"seconds": round(time.perf_counter() - start)}
+    return {"cost": f"{-own.mean:.5g}", "rule": f"{-rules.mean:.5g}"}
 
 
 def table(rows: list[Row]) -> str:

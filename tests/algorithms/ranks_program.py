@@ -19,8 +19,9 @@ VARIANTS = {name: (name, NORMALISED if name in POLICY_GRADIENT else {}) for name
     "optimal-baseline": ("REINFORCE", {"baseline": "optimal"}),
     "value-baseline": ("REINFORCE", {"baseline": "value", "normalize_advantages": True}),
 }
-# One iteration of plain gradient steps on whole batches, which one rank can repeat.
-ONE_STEP = {"optimizer": "sgd", "lr": 0.1, "total_timesteps": 1}
+# One iteration of plain gradient steps on whole batches, which one rank can repeat. The first
+# statistics of the observations come from the envs, which that rank does not have.
+ONE_STEP = {"optimizer": "sgd", "lr": 0.1, "total_timesteps": 1, "normalize_observations": False}
 STEP_VARIANTS = {
     label: (
         name,
@@ -36,7 +37,6 @@ STEP_VARIANTS = {
             "learning_starts": 0,
             "updates_per_rollout": 1,
             "n_step": 1,
-            "normalize_observations": False,
         },
     )
     for name in ("DQN", "C51", "QRDQN")

@@ -280,7 +280,6 @@ SHARED_SWITCHES = [
     {"n_step": 3},
     {"prioritized": True},
     {"normalize_observations": False},
-    {"normalize_rewards": False},
     {"num_critics": 1},
     {"num_critics": 4},
     {"critic_layer_norm": True},
