@@ -198,7 +198,7 @@ class ActorCritic(NetworkSettings, Algorithm):
             self._measure_input_rewards(torch.zeros(1, device=self.device))
 
     def _measure_input_rewards(self, rewards: Tensor) -> None:
-        scale = getattr(self.network, "reward_scale", None)
+        scale = getattr(self.network, "reward_moments", None)
         if scale is not None and not self.freeze_statistics:
             scale.update(rewards, self.ranks.mean)
 

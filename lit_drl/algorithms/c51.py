@@ -102,7 +102,7 @@ class C51(ValueBased):
 
     def _build_networks(self) -> None:
         super()._build_networks()
-        self.reward_scale = None  # the support is in the env's units, and logits have none
+        self.reward_moments = None  # the support is in the env's units, and logits have none
         self._make_support()
 
     def _make_support(self) -> None:

@@ -108,7 +108,7 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
 
     def before_learning(self, batch: TensorDict) -> None:
         super().before_learning(batch)
-        self.experience.scale_rewards(batch, self.reward_scale, self.ranks)
+        self.experience.scale_rewards(batch, self.reward_moments, self.ranks)
 
     def learn(self, batch: TensorDict) -> None:
         if not len(batch):
@@ -131,7 +131,7 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
                     )
         self.experience.write_priorities(batch, outcomes)
         if self.wants_diagnostics:
-            self.record("q/mean", in_env_units(outcomes[-1]["_values"].mean(), self.reward_scale))
+            self.record("q/mean", in_env_units(outcomes[-1]["_values"].mean(), self.reward_moments))
             if self.prioritized:
                 self.record("replay/median_weight", outcomes[-1]["_weight"].median())
 
@@ -173,7 +173,7 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
         scaled = torch.from_numpy(self.spaces.action.encode(action)).to(self.device)
         with self.evaluating():
             value = self.critics(self.encode(observation), scaled).mean()
-        return in_env_units(value, self.reward_scale)
+        return in_env_units(value, self.reward_moments)
 
     def choose_action(
         self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None
@@ -221,7 +221,7 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
 
     def _build_networks(self) -> None:
         self.architecture = architecture_of(self._settings)
-        self.reward_scale = RewardScale(is_centred=False) if self.normalize_rewards else None
+        self.reward_moments = RewardScale(is_centred=False) if self.normalize_rewards else None
         self.action_size = len(self.spaces.action.low)
         outputs = self.outputs_per_action * self.action_size
         self.actor = ControlActor(self.architecture, outputs)

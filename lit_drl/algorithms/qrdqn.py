@@ -31,7 +31,7 @@ class QRDQN(ValueBased):
 
     def return_distribution(self, observation: Any) -> tuple[Tensor, Tensor]:
         """Values, in order, and probabilities, each [actions, atoms], for one raw observation."""
-        values = in_env_units(self.output_for(observation).sort(-1).values, self.reward_scale)
+        values = in_env_units(self.output_for(observation).sort(-1).values, self.reward_moments)
         return values, torch.full_like(values, 1 / values.shape[-1])
 
     def expected_values(self, output: Tensor) -> Tensor:

@@ -156,7 +156,7 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
 
     def before_learning(self, batch: TensorDict) -> None:
         super().before_learning(batch)
-        self.experience.scale_rewards(batch, self.reward_scale, self.ranks)
+        self.experience.scale_rewards(batch, self.reward_moments, self.ranks)
 
     def learn(self, batch: TensorDict) -> None:
         self.record("train/epsilon", self.exploration.rate(self.timesteps))
@@ -206,7 +206,7 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
 
     def diagnose(self, batch: TensorDict, outcomes: Sequence[Extras]) -> None:
         mean = self.expected_values(outcomes[-1]["_output"]).mean()
-        self.record("q/mean", in_env_units(mean, self.reward_scale))
+        self.record("q/mean", in_env_units(mean, self.reward_moments))
         if self.noisy:
             self.record("noise/magnitude", noise_magnitude(self.network))
         if self.prioritized:
@@ -234,7 +234,7 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
 
     def q_values(self, observation: Any) -> Tensor:
         """One value an action, in the env's units of reward, for one raw observation."""
-        return in_env_units(self.expected_values(self.output_for(observation)), self.reward_scale)
+        return in_env_units(self.expected_values(self.output_for(observation)), self.reward_moments)
 
     def output_for(self, observation: Any) -> Tensor:
         with self.evaluating():
@@ -284,7 +284,7 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
 
     def _build_networks(self) -> None:
         self.architecture = architecture_of(self._settings, self._settings.layer_norm)
-        self.reward_scale = RewardScale(is_centred=False) if self.normalize_rewards else None
+        self.reward_moments = RewardScale(is_centred=False) if self.normalize_rewards else None
         self.network = self._new_network(copy_encoder=False)
         self.target: QNetwork | None
         self.target_networks.add("target", online="network")

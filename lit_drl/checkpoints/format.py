@@ -1,5 +1,6 @@
 """What lit_drl adds to a Lightning checkpoint, and how older versions of it are read."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
@@ -8,7 +9,7 @@ from lit_drl.errors import CheckpointError, refuse_newer_format
 from lit_drl.version import __version__
 
 KEY = "lit_drl"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 COUNTS = "_extra_state"  # the state dict's entry for the timesteps and updates so far
 RATE = "lit_drl_rate"  # each parameter group's entry for how it follows the lr schedule
 Checkpoint = dict[str, Any]
@@ -76,4 +77,16 @@ def _from_version_2(checkpoint: Checkpoint) -> None:
     checkpoint[KEY]["assigned"] = {}
 
 
-_MIGRATIONS: dict[int, Callable[[Checkpoint], None]] = {1: _from_version_1, 2: _from_version_2}
+def _from_version_3(checkpoint: Checkpoint) -> None:
+    for state in (checkpoint["state_dict"], checkpoint.get("current_model_state", {})):
+        for name in list(state) if edition_of_defaults(checkpoint) > 2 else ():
+            state[re.sub(r"^(network\.)?reward_scale\.", r"\1reward_moments.", name)] = state.pop(
+                name
+            )
+
+
+_MIGRATIONS: dict[int, Callable[[Checkpoint], None]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+}

@@ -113,7 +113,7 @@ class RecurrentNetwork(ActorCriticNetwork):
         self.design = design
         self.previous_width = sum(sizes) * design.takes_action + design.takes_reward
         super().__init__(architecture, actions, critic, **kwargs)
-        self.reward_scale = RewardScale(is_centred=False) if design.scales_reward else None
+        self.reward_moments = RewardScale(is_centred=False) if design.scales_reward else None
         layers = [layer for layer in self.modules() if isinstance(layer, RecurrentLayer)]
         self.state_widths = [layer.state_width for layer in layers]
         self.width = sum(self.state_widths) + self.previous_width
@@ -143,7 +143,7 @@ class RecurrentNetwork(ActorCriticNetwork):
         *states, previous = memory.split([*self.state_widths, self.previous_width], 1)
         if self.design.takes_reward:  # log1p compresses rewards of any size
             reward = previous[:, -1:]
-            if (scale := self.reward_scale) is not None:  # and 0 while training has seen no other
+            if (scale := self.reward_moments) is not None:  # and 0 while training has seen no other
                 reward = scale.scale(reward) * ((scale.peak > 0) | (scale.count == 0))
             previous = torch.cat([previous[:, :-1], reward.sign() * reward.abs().log1p()], 1)
         features, states[0] = self.actor.body(inputs, states[0], previous, sequences)

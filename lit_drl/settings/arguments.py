@@ -75,6 +75,10 @@ class Arguments:
             declaration and declaration.asks_for_default(chosen[name])
         )
 
+    def is_shadowed(self, name: str) -> bool:
+        """A user's subclass has an argument of this name, which it does not pass on."""
+        return name in subclass_parameters(self.cls) and name not in self.passed
+
     def inheriting(self, stored: Mapping[str, Any], assigned: Mapping[str, Any]) -> Self:
         """With a checkpoint's values, and its assignments, for the arguments that are open."""
         stored = {name: value for name, value in stored.items() if self.is_open(name)}
@@ -83,8 +87,8 @@ class Arguments:
         return replace(
             self,
             given=self.given | own,
-            passed=self.passed | {name: own[name] for name in own.keys() & self.declared.keys()},
+            passed=self.passed | {name: own[name] for name in own.keys() & self.passed.keys()},
             assigned={name: value for name, value in self.assigned.items() if name not in own}
             | {name: value for name, value in assigned.items() if self.is_open(name)},
-            kept=self.kept | stored,
+            kept=self.kept | {name: x for name, x in stored.items() if not self.is_shadowed(name)},
         )

@@ -17,6 +17,7 @@ from lit_drl.settings.signature import built_in_base, is_built_in, subclass_para
 _COMMON_WORDS = {
     *("env", "wrappers", "encoder", "hidden_sizes", "activation", "layer_norm", "optimizer"),
     *("memory", "memory_size", "noise", "dueling", "channels"),
+    *("actor_lr", "init_from", "normalize_rewards"),
 }
 _REASONS = {
     When.BETWEEN_FITS: "during a fit. Assign it before or after one",
@@ -40,6 +41,8 @@ def is_users_own(settings: Settings, declaration: Declaration, value: Any) -> bo
     cls, name = settings.arguments.cls, declaration.name
     if is_built_in(cls) or name not in _COMMON_WORDS:
         return False
+    if name == "actor_lr" and settings.has_own_rates:  # for its own configure_optimizers
+        return True
     try:
         declaration.checked(value)
     except ConfigError:
@@ -87,11 +90,11 @@ def copy_to_attributes(
 ) -> None:
     """As plain attributes, which cost nothing to read and which a compiled loss can follow."""
     for name in names:
-        attribute = settings.arguments.declared[name].attribute
-        has_users_own = (
-            name in _COMMON_WORDS
-            and hasattr(module, name)
-            and not (earlier and is_same(getattr(module, name), getattr(earlier, name)))
-        )
-        if not has_users_own:
-            vars(module)[attribute] = getattr(settings, name)
+        if not (name in _COMMON_WORDS and _has_own_attribute(module, name, earlier)):
+            vars(module)[settings.arguments.declared[name].attribute] = getattr(settings, name)
+
+
+def _has_own_attribute(module: object, name: str, earlier: Settings | None) -> bool:
+    if not hasattr(module, name) or isinstance(value := getattr(module, name), Schedule):
+        return False
+    return earlier is None or not is_same(value, getattr(earlier, name))

@@ -87,7 +87,7 @@ class Settings:
             # A user's subclass may change or fix what it passes on, so what it was given counts.
             is_passed_on = is_same(arguments.passed.get(name), arguments.given.get(name, default))
             is_ours = name not in arguments.passed or name in arguments.assigned or is_passed_on
-            if name in arguments.declared and is_ours:
+            if name in arguments.declared and is_ours and not arguments.is_shadowed(name):
                 plain[name] = to_plain(self._stored[name])
             elif name in arguments.given:
                 plain[name] = to_plain(arguments.given[name])

@@ -89,7 +89,7 @@ def inherited_attributes(module: object, before: Arguments, after: Arguments) ->
         value = after.given.get(name, default)
         if is_same(value, before.given.get(name, default)):
             continue
-        if name in before.declared and is_same(before.passed.get(name, default), default):
+        if name in before.passed and is_same(before.passed[name], default):
             continue  # it was passed on as it came, and is resolved with the others
         uses = _times_read(before.cls, name)
         if uses == 1 and hasattr(module, name) and is_same(getattr(module, name), default):

@@ -666,7 +666,8 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
             arguments = checkpointing.inherited_arguments(self._settings, checkpoint)
             own = checkpointing.inherited_attributes(self, self._arguments, arguments)
             self._go_on_with(arguments, checkpoint)
-            vars(self).update(own)
+            for name, value in own.items():
+                setattr(self, name, value)
         trained_on = Spaces.from_plain(checkpoint[KEY]["spaces"])
         self.spaces = checkpointing.spaces_to_go_on_with(trained_on, self.spaces, self.source.name)
         self._settings.know(spaces=self.spaces)

@@ -259,8 +259,8 @@ def test_code_that_a_checkpoint_cannot_hold_is_asked_for():
             "not a lit_drl checkpoint",
         ),
         (
-            lambda path, good: torch.save(good | {"lit_drl": {"format_version": 4}}, path),
-            "version 4.*Upgrade",
+            lambda path, good: torch.save(good | {"lit_drl": {"format_version": 99}}, path),
+            "version 99.*Upgrade",
         ),
     ],
 )

@@ -344,7 +344,7 @@ def test_normalised_observations_show_a_cue_that_is_lost_without(name):
         return fit(small(name, FarOffCue, normalize_observations=flag, **arguments))
 
     model = trained(True)
-    for network in (each for each in model.children() if each is not model.reward_scale):
+    for network in (each for each in model.children() if each is not model.reward_moments):
         moments = network.inputs.parts[0].moments
         assert (moments.mean.item(), moments.variance.item()) == pytest.approx(
             (1000.5, 0.25), abs=0.05

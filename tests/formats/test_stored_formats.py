@@ -15,7 +15,6 @@ from tests.untidy_envs import Dial
 V1 = Path(__file__).parent / "v1"
 V1_ENVS = V1.with_name("v1-envs")
 V2 = V1.with_name("v2")
-V3 = V1.with_name("v3")
 V2_DEFAULTS = V1.with_name("v2-defaults")
 SECOND_EDITION = json.loads((V2_DEFAULTS / "values.json").read_text())
 VALUES = json.loads((V1 / "values.json").read_text())
@@ -77,14 +76,15 @@ def test_a_version_2_checkpoint_gives_the_same_values_and_resumes(name):
 
 
 @pytest.mark.filterwarnings("error:.*cannot be restored", "error:.*best score")
-@pytest.mark.parametrize("name", ["PPO", "Rainbow", "SAC"])
-def test_a_version_3_checkpoint_gives_the_same_values_and_resumes(name):
+@pytest.mark.parametrize("name", ["v3/PPO", "v3/Rainbow", "v3/SAC", "v4/SAC"])
+def test_a_version_3_or_4_checkpoint_gives_the_same_values_and_resumes(name):
     """PPO was started from a Stable-Baselines3 zip, and each had its gamma assigned."""
 
     def values(model):
         return getattr(model, expected["method"])(*expected["arguments"]).flatten().tolist()
 
-    path, expected = V3 / f"{name}.ckpt", json.loads((V3 / "values.json").read_text())[name]
+    path = V1.parent / f"{name}.ckpt"
+    expected = json.loads(path.with_name("values.json").read_text())[path.stem]
     saved = lit_drl.load(path)
     assert values(saved) == pytest.approx(expected["saved"], rel=1e-4, abs=1e-5)
     model = fit(type(saved)(saved.source.env), path)

@@ -261,6 +261,23 @@ def test_a_subclass_may_have_attributes_with_the_names_of_arguments():
     assert (model.encoder.out_features, model.memory, model.lr(0)) == (2, deque(), 0.02)
 
 
+def test_a_subclass_may_have_arguments_with_the_names_of_ours_that_it_does_not_pass_on():
+    class SAC(lit_drl.SAC):
+        def __init__(self, env, channels=16, actor_lr=0.01, **kwargs):
+            super().__init__(env, **kwargs)
+            self.channels, self.actor_lr, self.reward_scale = channels, actor_lr, 0.1
+
+        def configure_optimizers(self):
+            pairs = (self.critic_parameters(), 0.5), (self.actor_parameters(), self.actor_lr)
+            return [torch.optim.Adam(weights, lr) for weights, lr in pairs]
+
+    whole = fit(small(SAC, channels=8, actor_lr=0.02, total_timesteps=64), callbacks=[SaveAt(32)])
+    resumed = fit(SAC(whole.source.env), "middle.ckpt")
+    assert_same_weights(whole, resumed)
+    for model in (resumed, SAC.load_from_checkpoint("middle.ckpt")):
+        assert (model.channels, model.actor_lr) == (8, 0.02)
+
+
 def test_a_resume_runs_no_constructor_and_keeps_what_was_assigned():
     class Counted(lit_drl.A2C):
         built = 0

@@ -31,6 +31,9 @@ class Learning(Protocol):
     timesteps: int
     updates: int
 
+    @property
+    def lr(self) -> Schedule: ...
+
     def update(self, loss: Tensor) -> None: ...
 
     def record(self, name: str, value: Tensor | float) -> None: ...
@@ -179,7 +182,9 @@ class Optimization:
         return user_hooks.overrides(self.module, "configure_optimizers", base)
 
     def _rate(self, learner: Learner) -> Schedule:
-        return getattr(self.owner, learner.rate) if isinstance(learner.rate, str) else learner.rate
+        rate = getattr(self.owner, learner.rate) if isinstance(learner.rate, str) else learner.rate
+        # A subclass may have an `actor_lr` of its own.
+        return rate if isinstance(rate, Schedule) else self.owner.lr
 
     def _trained_by(self, learner: Learner) -> list[nn.Parameter]:
         """Every learner has the added weights, so that they train with whichever loss uses them."""
