@@ -1,6 +1,7 @@
 """Every argument shows with its default, and an assignment takes effect or is refused by name."""
 
 import inspect
+import re
 import warnings
 from collections import deque
 
@@ -15,7 +16,7 @@ from lit_drl.errors import CheckpointError, ConfigError
 from lit_drl.runs.help import help_page
 from lit_drl.settings.plain import is_same
 from scripts import argument_tables
-from tests.helpers import ALL, CONTINUOUS, SaveAt, assert_same_weights, fit, small
+from tests.helpers import ALL, CONTINUOUS, ROOT, SaveAt, assert_same_weights, fit, small
 
 LINE = {"start": 0.3, "end": 0.1}
 # A value for each argument that differs from every module's default, and what it needs beside it.
@@ -334,9 +335,10 @@ def test_above_an_algorithm_stand_its_family_and_at_most_one_other(name):
 
 
 @pytest.mark.slow
-def test_a_type_checker_knows_the_arguments():
+def test_a_type_checker_knows_the_arguments(monkeypatch, tmp_path):
     from mypy import api
 
+    monkeypatch.chdir(ROOT)  # for its cache
     program = (
         "import lit_drl\n"
         "model = lit_drl.DQN('CartPole-v1', double=True, gamma=0.9, compile=False, loss='huber')\n"
@@ -346,7 +348,6 @@ def test_a_type_checker_knows_the_arguments():
         "lit_drl.SAC('Pendulum-v1', batch_size='many')\n"
         "lit_drl.TRPO('CartPole-v1', fisher='kfac')\n"
     )
-    report = api.run(["--ignore-missing-imports", "--follow-imports=silent", "-c", program])[0]
-    assert [line.split(":")[1] for line in report.splitlines() if " error" in line][:-1] == list(
-        "567"
-    )
+    (tmp_path / "program.py").write_text(program)
+    report = api.run([str(tmp_path / "program.py")])[0]
+    assert re.findall(r":(\d+): error", report) == ["5", "6", "7"], report
