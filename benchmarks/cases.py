@@ -5,8 +5,9 @@ from typing import Any
 
 CARTPOLE, PONG = "CartPole-v1", "PongNoFrameskip-v4"
 # The peers do none of this by default.
-_PLAIN_POLICY = {"normalize_observations": False, "normalize_rewards": False, "entropy_coef": 0}
-_PLAIN_VALUE = {"normalize_observations": False, "layer_norm": False, "n_step": 1}
+_PLAIN = {"normalize_observations": False, "normalize_rewards": False}
+_PLAIN_POLICY = _PLAIN | {"entropy_coef": 0}
+_PLAIN_VALUE = _PLAIN | {"layer_norm": False, "n_step": 1}
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ def _replay_case(
 def _sac_case(env: str, width: int, batch: int, timesteps: int) -> Case:
     shared = {"batch_size": batch, "buffer_size": 10_000, "learning_starts": 256}
     ours = {
+        **_PLAIN,
         "hidden_sizes": [width, width],
         "rollout_length": 8,
         "updates_per_rollout": 8,

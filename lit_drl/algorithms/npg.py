@@ -115,10 +115,8 @@ class NPG(ActorCritic):
             self.take_step(step, batch, self.ranks.mean(objective))
 
     def _refuse_added_weights_in(self, objective: Tensor) -> None:
-        ours = set(self.network.parameters())
-        added = {
-            name: w for name, w in self.named_parameters() if w.requires_grad and w not in ours
-        }
+        own = set(self._optimization.added_parameters())
+        added = {name: weight for name, weight in self.named_parameters() if weight in own}
         if not added:
             return
         slopes = torch.autograd.grad(

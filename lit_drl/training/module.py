@@ -153,6 +153,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
                     each.set_background(torch.from_numpy(simulator.observation[:1]))
         if isinstance(encoder := getattr(self._settings, "encoder", None), nn.Module):
             self.to(device_of(encoder))
+        self._optimization.note_networks()
         self._as_built = {name: outline(network) for name, network in self.named_children()}
 
     # What a family provides

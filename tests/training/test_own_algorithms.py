@@ -40,6 +40,22 @@ def test_an_added_weight_trains_with_the_loss_that_uses_it_and_extras_are_logged
     assert_same_weights(model, fit(make(), "middle.ckpt"))
 
 
+@pytest.mark.parametrize(
+    ("owner", "loss_name"), [("actor", "critic_loss"), ("critics", "actor_loss")]
+)
+def test_so_does_one_that_is_attached_to_the_other_network(owner, loss_name):
+    def configure_model(self):
+        getattr(self, owner).extra = nn.Parameter(torch.zeros(()))
+
+    def loss(self, *arguments):
+        total, extras = getattr(lit_drl.SAC, loss_name)(self, *arguments)
+        return total + (getattr(self, owner).extra - 1).square(), extras
+
+    cls = with_methods("SAC", configure_model=configure_model, **{loss_name: loss})
+    model = fit(small(cls, optimizer="sgd", lr=0.01, total_timesteps=64))
+    assert getattr(model, owner).extra.item() == pytest.approx(1 - 0.98**model.updates, rel=1e-4)
+
+
 def test_an_added_weight_in_a_natural_gradients_objective_is_refused():
     def objective(self, policy, batch):
         return lit_drl.TRPO.objective(self, policy, batch) + self.head

@@ -14,7 +14,7 @@ from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.functional.schedules import Schedule
 from lit_drl.settings.defaults import has_own_encoder
 from lit_drl.settings.resolve import Settings
-from lit_drl.settings.signature import built_in_base
+from lit_drl.settings.signature import built_in_base, is_built_in
 from lit_drl.training.optimization import groups, rates, user_hooks
 from lit_drl.training.optimization.compiler import Compiler, Level
 from lit_drl.training.optimization.graph import Extras
@@ -61,6 +61,7 @@ class Optimization:
     def __init__(self, owner: Learning, settings: Settings) -> None:
         self.owner, self.module, self.settings = owner, cast(L.LightningModule, owner), settings
         self.learners: list[Learner] = []
+        self._built: list[set[str]] = []
         self.compiles: bool | None = None  # what compile="auto" chose when the run began
         self.compiler = Compiler(self.module, is_on=False, quiet=True)
         self._losses: list[Tensor] = []  # of the main learner, in this iteration
@@ -70,7 +71,7 @@ class Optimization:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy of the module leaves the fit behind."""
-        kept = {"learners": self.learners, "compiles": self.compiles}
+        kept = {"learners": self.learners, "compiles": self.compiles, "_built": self._built}
         return vars(Optimization(self.owner, self.settings)) | kept
 
     def make_optimizers(self, has_scaler: bool) -> list[Optimizer]:
@@ -82,11 +83,19 @@ class Optimization:
             for each in self.learners
         ]
 
+    def note_networks(self) -> None:
+        """As they were built, before a user could attach anything to them."""
+        networks = self.owner.trained_networks()
+        self._built = [{name for name, _ in network.named_children()} for network in networks]
+
     def added_parameters(self) -> list[nn.Parameter]:
-        """Those of a subclass that are in no network, and that no learner has for its own."""
-        known = {weight for learner in self.learners for weight in learner.parameters()}
-        known.update(w for network in self.owner.trained_networks() for w in network.parameters())
-        return [w for w in self.module.parameters() if w.requires_grad and w not in known]
+        """Those that a subclass has attached to the module, or to a network beside its layers."""
+        layers: list[nn.Module] = []
+        for network, built in zip(self.owner.trained_networks(), self._built, strict=True):
+            children = [child for name, child in network.named_children() if name in built]
+            layers += children if is_built_in(type(network)) else [network]
+        built_in = {weight for layer in layers for weight in layer.parameters()}
+        return [w for w in self.module.parameters() if w.requires_grad and w not in built_in]
 
     def attach(self) -> None:
         """Before a checkpoint's state is loaded into the optimisers."""
@@ -187,8 +196,12 @@ class Optimization:
         return rate if isinstance(rate, Schedule) else self.owner.lr
 
     def _trained_by(self, learner: Learner) -> list[nn.Parameter]:
-        """Every learner has the added weights, so that they train with whichever loss uses them."""
-        return [w for w in learner.parameters() if w.requires_grad] + self.added_parameters()
+        """With the added weights, which thus train with whichever loss uses them."""
+        # Those of a learner that was made for them, such as SAC's temperature, stay its own.
+        inside = {w for network in self.owner.trained_networks() for w in network.parameters()}
+        claimed = {w for each in self.learners for w in each.parameters()} - inside
+        added = [weight for weight in self.added_parameters() if weight not in claimed]
+        return [w for w in dict.fromkeys([*learner.parameters(), *added]) if w.requires_grad]
 
     def _compiling_pays(self) -> bool:
         """From the arguments alone, and once for a run, so that a resume takes the same path."""
@@ -221,7 +234,7 @@ class Optimization:
             new = [weight for weight in self._trained_by(learner) if weight not in self._trained]
             groups.replace_weights(learner.optimizers, self._weights, weights, new)
             if isinstance(strategy, DDPStrategy):
-                own = set(learner.parameters())
+                own = set(learner.parameters()) - set(self.added_parameters())
                 learner.fit.other_parameters = [weight for weight in trained if weight not in own]
         if isinstance(strategy, DDPStrategy) and trained.keys() != self._trained:
             strategy.model = module
