@@ -199,7 +199,10 @@ def error_of(arguments, capsys):
             [*PPO, "--run.tracking_uri", f"http://me:secret@127.0.0.1:{free_port()}"],
             "Cannot use the MLflow store at http://127.0.0.1",
         ),
-        ([*RAINBOW, "--model.buffer_size", "1e12"], "Lower buffer_size"),
+        (
+            [*RAINBOW, "--model.buffer_size", "1e12", "--model.total_timesteps", "2e12"],
+            "Lower buffer_size",
+        ),
         (["test", "--ckpt_path", "nowhere.ckpt"], "no file nowhere.ckpt"),
         (["test", "--ckpt_path", "."], "a folder without a last.ckpt"),
         ([*PPO, "--model.vf_coef", "1"], "it is called 'value_coef'"),

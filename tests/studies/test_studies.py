@@ -130,7 +130,10 @@ def test_a_study_that_is_cut_off_resumes_its_run(mlflow_client):
     [
         ("  Last: {model.gama: 1}", "Variant 'Last': A2C has no argument 'gama'"),
         ("  Last: {model.env: Nope-v0}", "Variant 'Last': There is no env"),
-        ("  Last: {recipe: cartpole/dqn, model.buffer_size: 1e12}", "Variant 'Last': A replay"),
+        (
+            "  Last: {recipe: cartpole/dqn, model.buffer_size: 1e12, model.total_timesteps: 2e12}",
+            "Variant 'Last': A replay",
+        ),
         ("  Last: {model.seed: 1}", "sets model.seed itself"),
         ("  DQN: {}", "'DQN' is repeated"),
         ("  0.10: {}", "Quote it"),
