@@ -252,11 +252,10 @@ def test_no_update_of_a_memory_waits_for_the_host():
 )
 def test_the_transfers_of_an_iteration_are_bounded(name, for_each_step, besides):
     greedy = {"epsilon": 0.0} if name in VALUE_BASED else {}
-    off = {"normalize_observations": False} if name in VALUE_BASED + CONTINUOUS else UNNORMALISED
     for steps in (8, 16):
         plain, usual = (
             sum(transfers_in_an_iteration(name, rollout_length=steps, **greedy | each).values())
-            for each in (off, {})
+            for each in (UNNORMALISED, {})
         )
         assert 0 < plain <= for_each_step * steps + besides
         assert usual <= plain + 3, "normalising costs a few for the whole iteration"
