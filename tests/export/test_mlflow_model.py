@@ -253,7 +253,8 @@ OBSERVATIONS = np.random.default_rng(0).normal(size=(5, 3))
 
 @pytest.mark.parametrize(("value", "name"), [("true", "last"), ("best", "best")])
 def test_log_model_logs_the_weights_that_were_asked_for(value, name, mlflow_client, monkeypatch):
-    played = iter([Episode(score, 1, {})] for score in (5, 9, 1))
+    # Three validations, and then the test of best.ckpt on other episodes.
+    played = iter([Episode(score, 1, {})] for score in (5, 9, 1, 7))
     monkeypatch.setattr("lit_drl.evaluation.validation.play_episodes", lambda *_: next(played))
     main([*FIT.split(), "--run.log_model", value])
     expected = {key: lit_drl.load(f"run/{key}.ckpt").act(OBSERVATIONS) for key in ("best", "last")}
