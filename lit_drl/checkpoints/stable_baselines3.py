@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from lit_drl.checkpoints.editions import LATEST
 from lit_drl.checkpoints.pretrained import Pretrained, with_scaling
 from lit_drl.errors import CheckpointError
-from lit_drl.networks.inputs import Inputs
+from lit_drl.networks.inputs import inputs_of
 from lit_drl.spaces.actions import NO_BOUND, ActionLayout
 from lit_drl.spaces.description import Spaces
 
@@ -235,7 +235,7 @@ class FromStableBaselines3(Pretrained):
     def _for_our_inputs(self, body: list[Layer], module: Any) -> list[Layer]:
         """They flatten an image, or its feature map, with the channels first, and we with last."""
         shape = _whole_numbers(self.data["observation_space"]["_shape"])
-        inputs = next(each for each in module.modules() if isinstance(each, Inputs))
+        inputs = inputs_of(module)[0]
         (part,) = inputs.layout.parts
         if self._has_cnn:
             if (read := inputs.preprocessing.image_shape(part)) != shape:

@@ -218,3 +218,8 @@ class Inputs(nn.Module):
                 # A new frame stack is blank but for its newest frame.
                 blank = picture.amax((2, 3), keepdim=True) == 0
                 part.background.copy_(torch.where(blank, picture[:, -1:], picture))
+
+
+def inputs_of(module: nn.Module) -> list[Inputs]:
+    """Those of every network in `module`, target networks too."""
+    return [each for each in module.modules() if isinstance(each, Inputs)]

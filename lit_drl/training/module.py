@@ -45,7 +45,7 @@ from lit_drl.envs.source import Env, EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.validation import Validation
 from lit_drl.functional.schedules import Schedule, Scheduled, parse_schedule
-from lit_drl.networks.inputs import Inputs
+from lit_drl.networks.inputs import inputs_of
 from lit_drl.networks.modes import device_of, evaluation_mode, has_modes
 from lit_drl.networks.seeding import SeededWeights
 from lit_drl.networks.structure import outline
@@ -143,7 +143,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     def _build(self) -> None:
         with SeededWeights(self.seed):
             self._build_networks()
-        inputs = [each for each in self.modules() if isinstance(each, Inputs)]
+        inputs = inputs_of(self)
         if (
             any(each.preprocessing.subtract_background for each in inputs)
             and not self._settings.is_loaded
@@ -672,7 +672,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         trained_on = Spaces.from_plain(checkpoint[KEY]["spaces"])
         self.spaces = checkpointing.spaces_to_go_on_with(trained_on, self.spaces, self.source.name)
         self._settings.know(spaces=self.spaces)
-        for inputs in (each for each in self.modules() if isinstance(each, Inputs)):
+        for inputs in inputs_of(self):
             inputs.scale_as(trained_on.observation)
         self.align_networks()
         changes = changed_arguments(stored, self.hparams)
