@@ -8,8 +8,11 @@ from lit_drl.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from lit_drl.algorithms.a2c import A2C
+    from lit_drl.algorithms.bc import BC
     from lit_drl.algorithms.c51 import C51
+    from lit_drl.algorithms.cql import CQL
     from lit_drl.algorithms.dqn import DQN
+    from lit_drl.algorithms.iql import IQL
     from lit_drl.algorithms.loading import load
     from lit_drl.algorithms.npg import NPG
     from lit_drl.algorithms.ppo import PPO
@@ -22,7 +25,10 @@ if TYPE_CHECKING:
     from lit_drl.algorithms.tqc import TQC
     from lit_drl.algorithms.trpo import TRPO
     from lit_drl.algorithms.twin_dqn import TwinDQN
+    from lit_drl.datasets.dataset import OfflineDataset
     from lit_drl.evaluation.episodes import evaluate
+    from lit_drl.evaluation.estimate import estimate_return
+    from lit_drl.evaluation.record import record
     from lit_drl.functional.tabular import q_value_iteration
     from lit_drl.runs.from_recipe import from_recipe
     from lit_drl.runs.process import tune_process
@@ -31,8 +37,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "A2C",
+    "BC",
     "C51",
+    "CQL",
     "DQN",
+    "IQL",
     "NPG",
     "PPO",
     "QRDQN",
@@ -42,25 +51,31 @@ __all__ = [
     "TQC",
     "TRPO",
     "LitDRLError",
+    "OfflineDataset",
     "QLearning",
     "Rainbow",
     "TwinDQN",
     "compare",
+    "estimate_return",
     "evaluate",
     "from_recipe",
     "load",
     "q_value_iteration",
+    "record",
     "tune",
     "tune_process",
 ]
 
 # Imported on first use, so that `lit-drl --version` does not wait for torch.
 _HOMES = {
+    "OfflineDataset": "datasets.dataset",
     "compare": "studies.runner",
+    "estimate_return": "evaluation.estimate",
     "evaluate": "evaluation.episodes",
     "from_recipe": "runs.from_recipe",
     "load": "algorithms.loading",
     "q_value_iteration": "functional.tabular",
+    "record": "evaluation.record",
     "tune": "tuning.runner",
     "tune_process": "runs.process",
 }

@@ -1,7 +1,7 @@
 """Acting on what an env gives: for a user's own loop, for Lightning, and for exporters."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 from functools import reduce
 from operator import getitem
@@ -16,6 +16,7 @@ from lit_drl.acting.recurrent_state import Remembering, with_reward
 from lit_drl.data.rollouts import RolloutLoader
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
+from lit_drl.networks.distributions import Distribution
 from lit_drl.spaces.description import MASK_KEY, Spaces
 
 
@@ -88,6 +89,24 @@ def greedy_actions(
     memory = encode_memory(agent, memory, reward, count) if agent.memory_width else memory
     action, memory = agent.choose_from_memory(encoded, action_mask, None, memory)
     return tensors.to_env(spaces.action, action), memory
+
+
+def action_probabilities(
+    agent: Agent, policy: Callable[..., Distribution], observation: Any, action_mask: Any
+) -> Tensor | list[Tensor]:
+    """`policy` takes encoded observations and masks."""
+    actions = agent.spaces.action
+    if actions.kind == "continuous":
+        raise ConfigError(
+            "action_probabilities needs discrete actions, but these are a Box. To sample "
+            "them, call act(observation, deterministic=False)."
+        )
+    encoded, mask, is_batch = encode_step(agent, observation, action_mask)
+    with agent.evaluating():
+        logits = policy(encoded, mask).parameters
+    dimensions = (logits if is_batch else logits[0]).split(list(actions.sizes), -1)
+    probabilities = [each.softmax(-1) for each in dimensions]
+    return probabilities[0] if actions.kind == "discrete" else probabilities
 
 
 def prediction_inputs(spaces: Spaces, batch: Any) -> tuple[Any, ...]:

@@ -2,8 +2,11 @@
 
 from lit_drl.algorithms.a2c import A2C
 from lit_drl.algorithms.actor_critic import ActorCritic
+from lit_drl.algorithms.bc import BC
 from lit_drl.algorithms.c51 import C51
+from lit_drl.algorithms.cql import CQL
 from lit_drl.algorithms.dqn import DQN
+from lit_drl.algorithms.iql import IQL
 from lit_drl.algorithms.npg import NPG
 from lit_drl.algorithms.off_policy import OffPolicyActorCritic
 from lit_drl.algorithms.ppo import PPO
@@ -21,8 +24,11 @@ from lit_drl.training.module import Algorithm
 
 __all__ = [
     "A2C",
+    "BC",
     "C51",
+    "CQL",
     "DQN",
+    "IQL",
     "NPG",
     "PPO",
     "QRDQN",
@@ -46,6 +52,7 @@ BUILT_IN: dict[str, type[Algorithm]] = {
         (QLearning, DQN, TwinDQN, C51, QRDQN, Rainbow),
         (REINFORCE, A2C, NPG, TRPO, PPO),
         (SAC, TD3, TQC),
+        (BC, IQL, CQL),
     )
     for cls in family
 }

@@ -10,7 +10,7 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from lit_drl import checks
-from lit_drl.acting.agent import encode_step
+from lit_drl.acting.agent import action_probabilities
 from lit_drl.acting.recurrent_state import RecurrentState, with_reward
 from lit_drl.data import minibatches, sequences
 from lit_drl.data.minibatches import Minibatch
@@ -40,6 +40,7 @@ from lit_drl.training.shared_settings import (
     architecture_of,
     check_network_settings,
 )
+from lit_drl.training.warmup import WarmupSettings
 
 EVALUATION_PASS_BYTES = 2**22  # of observations at once, to bound the memory that images take
 SHARED_IF_ENCODER = Derived("true for images and your own encoder", has_encoder, is_stored=False)
@@ -58,7 +59,7 @@ def _steps(settings: Settings) -> int:
     return min(128, max(8, timesteps // settings.num_envs))
 
 
-class ActorCritic(NetworkSettings, Algorithm):
+class ActorCritic(NetworkSettings, WarmupSettings, Algorithm):
     """The base of the policy gradients.
 
     A subclass provides `improve`, which gets a flat rollout with its advantages.
@@ -97,6 +98,12 @@ class ActorCritic(NetworkSettings, Algorithm):
         "The coefficient of a penalty on a mean action outside the bounds.",
         default=1.0,
         only_with=("Box actions", has_box_actions),
+    )
+    squash_mean: Setting[bool] = setting(
+        "tanh keeps the mean action within its bounds, as in the policies of BC and IQL.",
+        default=False,
+        only_with=("Box actions", has_box_actions),
+        when=When.NEVER,
     )
     normalize_advantages: Setting[bool] = setting(
         "Standardise each update's advantages to mean 0 and variance 1.", default=True
@@ -282,20 +289,9 @@ class ActorCritic(NetworkSettings, Algorithm):
         A batch of observations gets [batch, actions]. MultiDiscrete and MultiBinary actions get a
         list, with one such tensor for each dimension.
         """
-        actions = self.spaces.action
-        if actions.kind == "continuous":
-            raise ConfigError(
-                "action_probabilities needs discrete actions, but these are a Box. To sample "
-                "them, call act(observation, deterministic=False)."
-            )
         if self.memory_width:
             self._refuse_without_memory("probabilities")
-        encoded, mask, is_batch = encode_step(self, observation, action_mask)
-        with self.evaluating():
-            logits = self.network.policy(encoded, mask).parameters
-        dimensions = (logits if is_batch else logits[0]).split(list(actions.sizes), -1)
-        probabilities = [each.softmax(-1) for each in dimensions]
-        return probabilities[0] if actions.kind == "discrete" else probabilities
+        return action_probabilities(self, self.network.policy, observation, action_mask)
 
     def in_reward_units(self, value: Tensor) -> Tensor:
         return in_env_units(value, self.return_moments)
@@ -389,6 +385,11 @@ class ActorCritic(NetworkSettings, Algorithm):
         else:
             self.network = RecurrentNetwork(self.architecture, actions, critic, design, **options)
             self.memory_width, self.takes_reward = self.network.width, design.takes_reward
+        if self.squash_mean:
+            self.network.actor.is_squashed = torch.tensor(actions.is_bounded)
+
+    def policy_parameters(self) -> list[torch.nn.Parameter]:
+        return list(self.network.actor.parameters())
 
     def trained_networks(self) -> list[ActorCriticNetwork]:
         return [self.network]

@@ -33,9 +33,10 @@ from lit_drl.training.shared_settings import (
     architecture_of,
     check_network_settings,
 )
+from lit_drl.training.warmup import WarmupSettings
 
 
-class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
+class OffPolicyActorCritic(NetworkSettings, ReplaySettings, WarmupSettings, Algorithm):
     """The base of SAC, TD3 and TQC.
 
     A subclass gives its policy, the critics' target and the actor's loss. Actions lie in [-1, 1].
@@ -185,7 +186,7 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
 
     def explore(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
         noise = torch.from_numpy(self.exploration.draw(self.rng))
-        if self.timesteps < self.learning_starts:
+        if self.timesteps < self.experience.random_play:
             return {"action": torch.erf(noise / 2**0.5)}  # uniform, and as correlated as the noise
         return {"action": self.policy(observation, noise.to(self.device))}
 
@@ -245,6 +246,9 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
 
     def trained_networks(self) -> list[Any]:
         return [self.actor, self.critics]
+
+    def policy_parameters(self) -> list[nn.Parameter]:
+        return self.actor_parameters()
 
     def critic_parameters(self) -> list[nn.Parameter]:
         return list(self.critics.parameters())

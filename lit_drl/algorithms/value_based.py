@@ -45,12 +45,13 @@ from lit_drl.training.shared_settings import (
     architecture_of,
     check_network_settings,
 )
+from lit_drl.training.warmup import WarmupSettings
 
 Networks = tuple[QNetwork, QNetwork, QNetwork]
 """The one that evaluates the next action, the one that chooses it, and the one that learns."""
 
 
-class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
+class ValueBased(NetworkSettings, ReplaySettings, WarmupSettings, Algorithm):
     """The base of the DQN family.
 
     A subclass says what the network's output means, what its target is, and how far apart they are.
@@ -242,7 +243,7 @@ class ValueBased(NetworkSettings, ReplaySettings, Algorithm):
 
     @property
     def exploration(self) -> EpsilonGreedy:
-        return EpsilonGreedy(self.spaces.action.sizes[0], self.epsilon, self.learning_starts)
+        return EpsilonGreedy(self.spaces.action.sizes[0], self.epsilon, self.experience.random_play)
 
     def choose_action(
         self, observation: Tensor, action_mask: Tensor | None, rng: np.random.Generator | None

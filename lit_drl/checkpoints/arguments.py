@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from lit_drl.errors import CheckpointError
-from lit_drl.settings.plain import is_same, is_stored, usable
+from lit_drl.settings.plain import DATASETS, is_same, is_stored, usable
 
 ENV_ARGUMENTS = {"env", "env_kwargs", "wrappers"}
 EVAL_ENV_ARGUMENTS = {"eval_env", "eval_env_kwargs", "eval_wrappers"}
+_ONLY_FOR_TRAINING = {"optimizer", *DATASETS}
 
 
 def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
@@ -16,18 +17,17 @@ def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dic
     plain = {name: value for name, value in plain.items() if name not in overrides}
     arguments = usable(plain)
     missing = plain.keys() - arguments.keys()
-    # A module can act without its env or its optimiser, so these fail only once they are needed.
+    # A module can act without its env, data or optimiser, so these fail only once they are needed.
     if lost := missing & ENV_ARGUMENTS:
         if overrides.keys() & ENV_ARGUMENTS:
             _ask_for(lost)
         arguments["env"] = Missing(lost)
-    if "optimizer" in missing:
-        arguments["optimizer"] = Missing({"optimizer"})
+    arguments |= {name: Missing({name}) for name in missing & _ONLY_FOR_TRAINING}
     if lost := missing & EVAL_ENV_ARGUMENTS:
         if overrides.keys() & EVAL_ENV_ARGUMENTS:
             _ask_for(lost)
         arguments["eval_env"] = Missing(lost)
-    if lost := missing - ENV_ARGUMENTS - EVAL_ENV_ARGUMENTS - {"optimizer"}:
+    if lost := missing - ENV_ARGUMENTS - EVAL_ENV_ARGUMENTS - _ONLY_FOR_TRAINING:
         _ask_for(lost)
     return arguments | overrides
 
@@ -53,7 +53,8 @@ class Missing:
 
 def _ask_for(names: set[str]) -> NoReturn:
     example = ", ".join(f"{name}=..." for name in sorted(names))
+    what = "data" if names.issubset(DATASETS) else "code"
     raise CheckpointError(
-        f"A checkpoint holds no code, so give your {' and '.join(sorted(names))} again: "
+        f"A checkpoint holds no {what}, so give your {' and '.join(sorted(names))} again: "
         f"lit_drl.load(path, {example})."
     )

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from lit_drl.checkpoints.format import COUNTS, KEY, Checkpoint, edition_of_defaults
 from lit_drl.errors import CheckpointError
+from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
 
 
@@ -35,6 +36,10 @@ class Pretrained(ABC):
     def weights_for(self, module: nn.Module) -> dict[str, Tensor]:
         """Entries for the module's state dict."""
 
+    def cautious_arguments(self, settings: Settings) -> dict[str, Any]:
+        """For those that are left open, where the defaults would undo what it has learnt."""
+        return {}
+
     def refuse(self, reason: str) -> NoReturn:
         raise CheckpointError(f"init_from cannot use {self.name}: {reason}")
 
@@ -60,7 +65,8 @@ class FromCheckpoint(Pretrained):
     def spaces_for(self, own: Spaces, env: str) -> Spaces:
         theirs = self.spaces
         if (theirs.observation, theirs.action) != (own.observation, own.action):
-            self.refuse(f"it has {theirs}, but {env} has {own}, or other bounds or keys.")
+            hint = " Train it with that env, or its spaces." * ("dataset" in self.arguments)
+            self.refuse(f"it has {theirs}, but {env} has {own}, or other bounds or keys.{hint}")
         return with_scaling(own, [part.is_scaled for part in theirs.observation.parts])
 
     def weights_for(self, module: nn.Module) -> dict[str, Tensor]:

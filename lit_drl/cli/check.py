@@ -14,7 +14,7 @@ from lit_drl.envs.trial import Trial
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.info import info_means
 from lit_drl.networks.encoders import Concatenate
-from lit_drl.settings.signature import accepted_arguments
+from lit_drl.settings.signature import accepted_arguments, first_argument
 from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.observations import Part, has_channels_last
 from lit_drl.training.checkpointing import taking_spaces
@@ -75,6 +75,8 @@ def _spaces_and_algorithms(
 def _models_that_suit(source: EnvSource, spaces: Spaces) -> Iterator[tuple[str, Algorithm]]:
     """Each algorithm is asked, so that this cannot disagree with a fit."""
     for name, cls in BUILT_IN.items():
+        if first_argument(cls) != "env":
+            continue
         # With a support of its own, C51 need not play to guess one.
         support = {"v_min": 0, "v_max": 1} if "v_min" in accepted_arguments(cls) else {}
         try:

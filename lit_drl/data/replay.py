@@ -9,6 +9,7 @@ import torch
 from tensordict import TensorDict
 from torchrl.data import ReplayBuffer, RoundRobinWriter
 
+from lit_drl.data.demonstrations import Demonstrations
 from lit_drl.data.rollouts import Agent, RolloutLoader
 from lit_drl.data.samplers import UniformSampler
 from lit_drl.data.segments import Segments
@@ -37,6 +38,7 @@ class ReplayLoader(RolloutLoader):
         self.storage, self.sampler, self.writer = storage, sampler, RoundRobinWriter()
         self.updates, self.samples_per_update, self.learning_starts = 1, 1, 0
         self.size_drawn = 0  # of the latest batch's minibatches: batch_size may change meanwhile
+        self.demonstrations: Demonstrations | None = None
         self.segments = Segments(storage)
         self.latest: Columns = {}  # the last rollout, flat
         self.buffer = ReplayBuffer(
@@ -53,7 +55,11 @@ class ReplayLoader(RolloutLoader):
             return TensorDict({}, [0])
         self.size_drawn = self.samples_per_update
         batch, info = self.buffer.sample(self.updates * self.samples_per_update, return_info=True)
-        return batch.set("priority", info["priority"]) if "priority" in info else batch
+        if "priority" in info:
+            batch.set("priority", info["priority"])
+        if self.demonstrations is not None:
+            self.demonstrations.mix_into(batch, self.sampler.mean_priority())
+        return batch
 
     def reserve(self, rows_written: int) -> None:
         """The buffer is sized for the budget, and doubles if training goes on past that."""

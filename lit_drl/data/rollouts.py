@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrl.collectors import Collector
 
 from lit_drl.data.backlog import Backlog
+from lit_drl.data.loader import Loader
 from lit_drl.envs import unchecked
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.torchrl_env import TorchRLEnv
@@ -46,30 +47,21 @@ class Steps(list[dict[str, Tensor]]):
         return unchecked.new(columns, columns["done"].shape)
 
 
-class RolloutLoader:
-    """Yields TensorDicts of shape [envs, rollout_length], each collected when it is asked for.
+class RolloutLoader(Loader):
+    """Yields TensorDicts of shape [envs, rollout_length]."""
 
-    It has a length, because Lightning prefetches from a loader without one, and a prefetched
-    rollout would be one update stale.
-    """
-
-    has_even_batches = True
     # How many extra steps to keep of an env that gets ahead in a next-step vector env. On-policy,
     # they would be stale.
     steps_ahead = 0
 
     def __init__(self, simulator: Simulator, agent: Agent, rollout_length: int) -> None:
+        super().__init__()
         self.simulator, self.agent, self.rollout_length = simulator, agent, rollout_length
-        self.iterations_per_epoch = 1
-        self.epoch_is_over = False
         self.timesteps_collected = 0  # by this rank, for the latest batch
         self.is_mid_rollout = False  # the envs are ahead of what has been learnt or stored
         self.collector: Collector | None = None
         self._steps = Steps()
         self._backlog: Backlog | None = None
-
-    def __len__(self) -> int:
-        return self.iterations_per_epoch
 
     def __iter__(self) -> Iterator[TensorDict]:
         # Lightning counts the batches, which it alone can do after a resume in mid-epoch.
@@ -120,13 +112,6 @@ class RolloutLoader:
             self.collector.shutdown()
             self.collector = None
         self.simulator.close()
-
-    def state_dict(self) -> dict[str, Any]:
-        """Empty: it only tells Lightning that we can resume. Ranks save their own state."""
-        return {}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass
 
     def _rollout(self) -> Steps:
         assert self.collector is not None

@@ -23,6 +23,9 @@ class UniformSampler(Sampler):
         first = storage.ready_rows().start * storage.num_envs
         return self.rng.integers(first, first + len(storage), batch_size) % storage.max_size, {}
 
+    def mean_priority(self) -> float:
+        return 1.0
+
     def follow_storage(self) -> None:
         """Called after the storage has been enlarged."""
 
@@ -64,6 +67,9 @@ class PrioritizedSampler(UniformSampler):
     def sample(self, storage: TransitionStorage, batch_size: int) -> tuple[np.ndarray, dict]:
         index = self.tree.sample(batch_size, self.rng)
         return index, {"priority": torch.from_numpy(self.tree.leaves[index].astype(np.float32))}
+
+    def mean_priority(self) -> float:
+        return float(self.tree.levels[0].sum()) / len(self.storage)
 
     def extend(self, index: Tensor) -> None:
         """Give overwritten rows priority 0, and rows that became ready the highest priority."""

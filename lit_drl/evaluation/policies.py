@@ -35,20 +35,25 @@ def module_chooser(model: Agent, rng: np.random.Generator | None) -> Chooser:
     return choose
 
 
-def plain_chooser(policy: PlainPolicy, rng: np.random.Generator) -> Chooser:
-    if isinstance(policy, str) and policy == "random":
-        return lambda envs: envs.spaces.action.sample(envs.num_envs, envs.action_mask, rng)
-    if not callable(policy) or isinstance(policy, type):
+def require_plain_policy(policy: Any) -> None:
+    is_random = isinstance(policy, str) and policy == "random"
+    if not (is_random or callable(policy)) or isinstance(policy, type):
         raise ConfigError(
             "The policy must be a module, a function from an observation to an action, or "
             f'"random", not {policy!r}. For a checkpoint, pass lit_drl.load(path).'
         )
+
+
+def plain_chooser(policy: PlainPolicy, rng: np.random.Generator) -> Chooser:
+    require_plain_policy(policy)
+    if isinstance(policy, str):
+        return lambda envs: envs.spaces.action.sample(envs.num_envs, envs.action_mask, rng)
     return lambda envs: np.stack(
-        [_encoded(policy(each), envs.spaces.action) for each in envs.raw_observations()]
+        [encoded_action(policy(each), envs.spaces.action) for each in envs.raw_observations()]
     )
 
 
-def _encoded(action: Any, layout: ActionLayout) -> np.ndarray:
+def encoded_action(action: Any, layout: ActionLayout) -> np.ndarray:
     """One action in the env's units, as `layout.decode` takes it. That clips a continuous one."""
     try:
         values = np.array(action.tolist() if isinstance(action, Tensor) else action, float).ravel()

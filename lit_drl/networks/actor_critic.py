@@ -18,6 +18,8 @@ Critic = Literal["shared", "separate"]
 class Actor(nn.Module):
     """Gives the parameters of the action distribution."""
 
+    is_squashed: Tensor | None  # for each dimension of a Box
+
     def __init__(self, body: nn.Sequential, width: int, actions: ActionLayout) -> None:
         super().__init__()
         continuous = actions.kind == "continuous"
@@ -25,15 +27,21 @@ class Actor(nn.Module):
         self.body, self.width = body, width
         self.head = nn.Linear(self.width, outputs)
         self.log_std = nn.Parameter(torch.zeros(outputs)) if continuous else None
+        self.register_buffer("is_squashed", None, persistent=False)
 
     def forward(self, inputs: EncoderInput, action_mask: Tensor | None = None) -> Tensor:
         return self.from_features(self.body(inputs), action_mask)
 
     def from_features(self, features: Tensor, action_mask: Tensor | None) -> Tensor:
         output = in_float32(self.head, features)
+        if self.is_squashed is not None:
+            output = torch.where(self.is_squashed, output.tanh(), output)
         if self.log_std is not None:
             return torch.cat([output, self.log_std.expand_as(output)], -1)
         return output if action_mask is None else output.masked_fill(~action_mask, FORBIDDEN_LOGIT)
+
+    def extra_repr(self) -> str:
+        return "" if self.is_squashed is None else "squash_mean=True"
 
 
 class ActorCriticNetwork(nn.Module):

@@ -72,10 +72,10 @@ class VectorInput(nn.Module):
 class OneHotInput(nn.Module):
     offsets: Tensor
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, sizes: tuple[int, ...]) -> None:
         super().__init__()
-        self.width = sum(part.sizes)
-        offsets = torch.tensor((0, *part.sizes[:-1])).cumsum(0)
+        self.width = sum(sizes)
+        offsets = torch.tensor((0, *sizes[:-1])).cumsum(0)
         self.register_buffer("offsets", offsets, persistent=False)
 
     def forward(self, indices: Tensor) -> Tensor:
@@ -158,7 +158,7 @@ class Inputs(nn.Module):
         self.parts = nn.ModuleList()
         for part in layout.parts:
             if part.kind == "categorical":
-                self.parts.append(OneHotInput(part))
+                self.parts.append(OneHotInput(part.sizes))
             else:
                 kind = ImageInput if part.kind == "image" else VectorInput
                 self.parts.append(kind(part, preprocessing))

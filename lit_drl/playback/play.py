@@ -7,12 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lit_drl import checks
-from lit_drl.algorithms import ActorCritic
 from lit_drl.errors import ConfigError
 from lit_drl.functional.returns import gae
 from lit_drl.playback import screens
 from lit_drl.playback.episode import RenderedEnv
-from lit_drl.playback.thoughts import PolicyPanel, predicted_value
+from lit_drl.playback.thoughts import PolicyPanel, has_values, predicted_value
 
 WRITERS = {".mp4": screens.write_mp4, ".gif": screens.write_gif}
 
@@ -36,7 +35,7 @@ def play(
         if path is not None:
             checks.choice(f"The ending of {name}", path.suffix.lower(), suffixes)
             path.parent.mkdir(parents=True, exist_ok=True)
-    if value_plot and isinstance(model, ActorCritic) and model.network.value_head is None:
+    if value_plot and not has_values(model):
         raise ConfigError(f"This {type(model).__name__} has no critic, so no value to plot.")
     env = RenderedEnv(model)
     panel = PolicyPanel(model, env.action_names)

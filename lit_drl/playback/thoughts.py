@@ -13,13 +13,19 @@ CHOSEN, OTHER, TEXT = "#f58518", "#4c78a8", "#222222"
 HISTOGRAM_BINS, MAX_ROW_HEIGHT = 40, 80
 
 
+def has_values(model: Any) -> bool:
+    if hasattr(model, "value"):
+        return getattr(getattr(model, "network", None), "value_head", True) is not None
+    return hasattr(model, "q_values") or hasattr(model, "q_value")
+
+
 def predicted_value(model: Any, step: Step) -> float | None:
     if hasattr(model, "q_values"):
         return float(model.q_values(step.observation)[_chosen(model, step)])
     if hasattr(model, "q_value"):
         return float(model.q_value(step.observation, step.action))
     if step.memory is None:
-        return None if model.network.value_head is None else float(model.value(step.observation))
+        return float(model.value(step.observation)) if has_values(model) else None
     with model.evaluating():
         return float(model.in_reward_units(model.policy_and_value(_as_batch(model, step))[1][0]))
 
@@ -84,7 +90,11 @@ class PolicyPanel:
             scaled = layout.encode(step.action)[0].tolist()
             return "Scaled action", [(f"Axis {i}", True, value) for i, value in enumerate(scaled)]
         with model.evaluating():
-            policy = model.network.policy_of(_as_batch(model, step))
+            batch = _as_batch(model, step)
+            if hasattr(model, "network"):
+                policy = model.network.policy_of(batch)
+            else:
+                policy = model.actor(batch["observation"], batch["action_mask"])
         self.low, self.high = 0.0, 1.0
         if layout.kind == "discrete":
             return "Policy", self._by_action(step, policy.log_probs[0].exp().tolist())

@@ -79,7 +79,8 @@ def _algorithms() -> str:
 
 def _arguments_of(cls: type, section: str) -> str:
     defaults, described = accepted_arguments(cls), descriptions(cls)
-    usual = [name for name in ("env", "total_timesteps", "lr", "seed") if name in defaults]
+    first = ("dataset", "env", "total_timesteps", "total_updates", "lr", "seed")
+    usual = [name for name in first if name in defaults]
     names = dict.fromkeys([*usual, *(name for name in described if name in defaults), *defaults])
     lines = [_summary(cls), "", "Each argument is shown with its default.", ""]
     for name in names:

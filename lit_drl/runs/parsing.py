@@ -16,10 +16,14 @@ from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
 from lit_drl.peer_names import our_name_for
 from lit_drl.runs.process import fastest_precision
 from lit_drl.runs.typed_values import arguments_as_meant, as_meant, setting_types
-from lit_drl.settings.signature import accepted_arguments
+from lit_drl.settings.signature import accepted_arguments, first_argument
 from lit_drl.training import fine_tuning
 
 _SECTIONS = ("model", "trainer", "run", "seed_everything", "ckpt_path", "verbose", "weights_only")
+_EXAMPLES = {
+    "env": "an env, as in --model.env CartPole-v1",
+    "dataset": "a dataset, as in --model.dataset FOLDER",
+}
 _FAULTS = {
     r"There is no (argument '.*?'\.(?: Did you mean '.*?'\?)?)": "{key} has no {0}",
     r"(?:Key|[Oo]ption) '([\w.]+)' is required|required: (\S+)": "{key} also needs {0}.",
@@ -101,8 +105,9 @@ def check_model(model: Config) -> None:
     cls = model_class(str(model["class_path"]))
     arguments, accepted = model.get("init_args", {}), accepted_arguments(cls)
     checks.known_keys(cls.__name__, arguments, accepted)
-    if "env" in accepted and "env" not in arguments and cls.__name__ in BUILT_IN:
-        raise ConfigError(f"{cls.__name__} needs an env, as in --model.env CartPole-v1.")
+    first = first_argument(cls)
+    if first in accepted and first not in arguments and cls.__name__ in BUILT_IN:
+        raise ConfigError(f"{cls.__name__} needs {_EXAMPLES[first]}.")
 
 
 def model_class(path: str) -> type:

@@ -20,10 +20,13 @@ class Summary(L.Callback):
         if not trainer.is_global_zero:
             return
         run = next((c for c in trainer.checkpoint_callbacks if isinstance(c, RunFolder)), None)
-        lines = {"Timesteps": f"{pl_module.timesteps:,} of {pl_module.total_timesteps:,}"}
+        unit = pl_module.experience.unit.capitalize()
+        lines = {unit: f"{pl_module.timesteps:,} of {pl_module.total_timesteps:,}"}
         if (score := trainer.callback_metrics.get("val/return")) is not None:
             kind = "greedy episodes" if pl_module.eval_deterministic else "episodes, sampling"
             lines["Score"] = f"{score:.1f} (mean of {pl_module.eval_episodes} {kind})"
+        if (loss := trainer.callback_metrics.get("val/loss")) is not None:
+            lines["Loss"] = f"{loss:.4g} (on held-out episodes)"
         if run is not None and run.path(LAST).exists():
             lines["Checkpoint"] = str(run.path(LAST))
             if run.path(BEST).exists():

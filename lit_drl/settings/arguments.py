@@ -11,8 +11,8 @@ from lit_drl import checks
 from lit_drl.errors import ConfigError
 from lit_drl.peer_names import POLICY_NAMES
 from lit_drl.settings.declare import Declaration
-from lit_drl.settings.plain import is_same
-from lit_drl.settings.signature import accepted_arguments, subclass_parameters
+from lit_drl.settings.plain import DATASETS, is_same
+from lit_drl.settings.signature import accepted_arguments, first_argument, subclass_parameters
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,14 @@ class Arguments:
             )
         checks.known_keys(called.__name__, kwargs, accepted_arguments(called))
         _, *parameters = inspect.signature(called.__init__).parameters.values()  # type: ignore[misc]
-        positional = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD] or ["env"]
+        positional = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD]
+        positional = positional or [first_argument(called)]
         return cls(called, dict(zip(positional, args, strict=False)) | kwargs)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """An env instance is shared: it may be one that cannot be copied."""
+        """An env instance is shared, since it may be one that cannot be copied. So is data."""
         for values in (self.given, self.passed, self.assigned):
-            memo |= {id(env): env for env in map(values.get, ("env", "eval_env"))}
+            memo |= {id(env): env for env in map(values.get, ("env", "eval_env", *DATASETS))}
         twin = copy.copy(self)
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin

@@ -6,12 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from lit_drl.datasets.dataset import OfflineDataset
+
 NOT_STORED = "not_stored"
+DATASETS = ("dataset", "demonstrations")
 _ARRAY = "numpy_array"
 
 
 def to_plain(value: Any) -> Any:
-    """Code, such as a callable or an encoder, leaves only its name."""
+    """Code, such as a callable or an encoder, leaves only its name. A dataset leaves its path."""
+    if isinstance(value, OfflineDataset) and value.origin is not None:
+        return to_plain(value.origin)
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":

@@ -11,14 +11,21 @@ def declare(cls: Any, initialize: Callable[[Any, dict[str, Any]], None]) -> None
     """Gather a class's arguments, and give it an `__init__` that lists them all."""
     declarations = cls.declared_settings = collect(cls, cls.declared_settings)
 
-    def __init__(self: Any, env: Any, **arguments: Any) -> None:
+    def with_env(self: Any, env: Any, **arguments: Any) -> None:
         initialize(self, {"env": env} | arguments)
 
+    def with_dataset(self: Any, dataset: Any, **arguments: Any) -> None:
+        initialize(self, {"dataset": dataset} | arguments)
+
+    first = first_argument(cls)
+    declarations = cls.declared_settings = {first: declarations[first]} | declarations
+    __init__: Any = with_dataset if first == "dataset" else with_env
+    __init__.__name__ = "__init__"
     kinds = inspect.Parameter
     parameters = [
         inspect.Parameter(
             name,
-            kinds.POSITIONAL_OR_KEYWORD if name == "env" else kinds.KEYWORD_ONLY,
+            kinds.POSITIONAL_OR_KEYWORD if name == first else kinds.KEYWORD_ONLY,
             default=each.signature_default,
             annotation=each.takes,
         )
@@ -31,6 +38,11 @@ def declare(cls: Any, initialize: Callable[[Any, dict[str, Any]], None]) -> None
     lines = [f"    {name}: {described(each)}" for name, each in declarations.items()]
     __init__.__doc__ = "\n".join([f"Make a {cls.__name__}.", "", "Args:", *lines])
     cls.__init__ = __init__
+
+
+def first_argument(cls: Any) -> str:
+    """The one that is required, and may be given by position."""
+    return "dataset" if "dataset" in cls.declared_settings else "env"
 
 
 def described(declaration: Declaration) -> str:

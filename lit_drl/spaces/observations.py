@@ -173,6 +173,16 @@ class ObservationLayout:
                 ) from None
             raise
 
+    def decode(self, encoded: np.ndarray) -> dict[tuple[str | int, ...], np.ndarray]:
+        """Each part of a batch of encoded observations, by its path, with the env's own values."""
+        pieces = zip(self.parts, self.split(torch.from_numpy(encoded)), strict=True)
+        return {
+            part.path: piece.numpy() + np.reshape(part.starts, part.shape)
+            if part.kind == "categorical"
+            else piece.numpy()
+            for part, piece in pieces
+        }
+
     def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """A batch of encoded observations, from a batch of each part."""
         if not self.is_composite:

@@ -19,7 +19,7 @@ from lit_drl.tracking import MLflowLogger
 COPIES_IN_TRAINING = 4  # of a weight: itself, its gradient and Adam's two moments
 BYTES_OF_AN_ENV = 1000  # less than any Python env takes
 MOST_REPEATS = 10**6
-_REPEATS = ("update_epochs", "updates_per_rollout", "eval_episodes")
+_REPEATS = ("update_epochs", "updates_per_rollout", "updates_per_iteration", "eval_episodes")
 _TOO_LARGE = ("can't allocate memory", "overflow", "array is too big")
 
 
@@ -31,6 +31,11 @@ def built(variant: Variant) -> Any:
             if cli.trainer.world_size > 1 or not isinstance(cli.trainer.logger, MLflowLogger):
                 raise ConfigError("a study's runs need one device each, and its own MLflow logger.")
             model: Any = cli.model
+            if model.env is None:
+                raise ConfigError(
+                    "runs are compared by their returns in an env, so give model.env. Without a "
+                    "simulator, fit each and rank them with lit-drl estimate."
+                )
             _refuse_huge_iterations(model)
             model.check_before_fit(cli.trainer)
     except ConfigError as error:

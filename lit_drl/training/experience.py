@@ -14,8 +14,11 @@ from torch import Tensor
 
 from lit_drl.checkpoints import resume
 from lit_drl.checkpoints.format import KEY, Checkpoint
+from lit_drl.data.dataset_storage import DatasetTransitions
+from lit_drl.data.loader import Loader
 from lit_drl.data.rollouts import Agent, EpisodeLoader, RolloutLoader
-from lit_drl.envs.simulator import Simulator
+from lit_drl.envs.factory import open_simulator
+from lit_drl.envs.simulator import Episode, Simulator
 from lit_drl.errors import CheckpointError
 from lit_drl.ranks import Ranks
 from lit_drl.settings.resolve import Settings
@@ -37,12 +40,23 @@ class Explorer(Agent, Protocol):
     def load_rank_state(self, state: State) -> None: ...
 
 
+def random_state(agent: Explorer) -> State:
+    device = agent.device
+    return {
+        "rng": agent.rng.bit_generator.state,
+        # Only a user's own layers, such as dropout, draw from torch's generators.
+        "torch_rng": torch.get_rng_state(),
+        "cuda_rng": torch.cuda.get_rng_state(device) if device.type == "cuda" else None,
+    }
+
+
 class Experience:
     """Rollouts of `rollout_length` steps, each learnt from once.
 
     It outlives a fit, so that a checkpoint saved afterwards, or a second fit, can go on from it.
     """
 
+    unit = "timesteps"  # of the clock, which the budget, the schedules and the metrics follow
     is_on_policy = True
 
     def __init__(self, settings: Settings) -> None:
@@ -68,6 +82,16 @@ class Experience:
         """An entry of the steps that were collected in this iteration, as one flat batch."""
         return batch[key].flatten(0, 1)
 
+    def first_observation(self) -> Tensor:
+        """As a batch of one, before any fit."""
+        with open_simulator(self.settings.source, self.settings.spaces, 1, [0]) as simulator:
+            return torch.from_numpy(simulator.observation[:1])
+
+    @property
+    def known_in_advance(self) -> DatasetTransitions | None:
+        """Transitions that the first statistics should also cover."""
+        return None
+
     def check_before_fit(self, ranks: int, on_this_machine: int) -> None:
         """Refuse a machine that cannot hold this for each of its ranks."""
 
@@ -78,9 +102,28 @@ class Experience:
     def saves_replay(self) -> bool:
         return False
 
+    # The clock
+
+    def per_iteration(self, ranks: Ranks) -> int:
+        return self.settings.num_envs * self.loader.rollout_length * ranks.size
+
+    def latest_progress(self, ranks: Ranks) -> int:
+        """How far the latest batch moves the clock."""
+        own = self.loader.timesteps_collected
+        return own * ranks.size if self.loader.has_even_batches else sum(ranks.gather(own))
+
+    def take_episodes(self) -> list[Episode]:
+        """Those that have ended on this rank since the last call."""
+        finished, self.loader.simulator.finished = self.loader.simulator.finished, []
+        return finished
+
     # Opening, saving and restoring
 
-    def open(self, agent: Explorer) -> RolloutLoader:
+    @property
+    def is_open(self) -> bool:
+        return self.loader is not None and self.loader.simulator.is_open
+
+    def open(self, agent: Explorer) -> Loader:
         if self.loader is None:
             self.loader = self.make_loader(agent, agent.new_simulator())
             if self._saved is not None:
@@ -139,16 +182,11 @@ class Experience:
             self._saved = None
 
     def _state(self, agent: Explorer, folder: Path | None) -> State:
-        loader, device = self.loader, agent.device
-        if loader is None:
+        if (loader := self.loader) is None:
             return {}
-        state = {
+        state = random_state(agent) | {
             "simulator": loader.simulator.state_dict(),
             "mid_rollout": loader.is_mid_rollout,
-            "rng": agent.rng.bit_generator.state,
-            # Only a user's own layers, such as dropout, draw from torch's generators.
-            "torch_rng": torch.get_rng_state(),
-            "cuda_rng": torch.cuda.get_rng_state(device) if device.type == "cuda" else None,
             "own": agent.rank_state(),
         }
         if self.saves_replay:

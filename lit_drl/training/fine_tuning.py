@@ -18,6 +18,7 @@ from lit_drl.settings.declare import When
 from lit_drl.settings.plain import is_same, is_stored, to_plain, usable
 from lit_drl.settings.resolve import Settings
 from lit_drl.settings.signature import accepted_arguments, built_in_base
+from lit_drl.training import from_offline
 from lit_drl.training.checkpointing import IS_RESTORING
 from lit_drl.training.resolution import resolve
 
@@ -33,9 +34,13 @@ _KINDS = (
 )
 
 
-def read(source: Any) -> Pretrained | None:
+def read(source: Any, cls: type) -> Pretrained | None:
     if source is None or IS_RESTORING.get():
         return None
+    return from_offline.adapted(_read(source), built_in_base(cls).__name__)
+
+
+def _read(source: Any) -> Pretrained:
     if isinstance(source, nn.Module) and hasattr(source, "add_header"):
         return _of_module(source)
     if not isinstance(source, str | os.PathLike):
@@ -54,7 +59,7 @@ def read(source: Any) -> Pretrained | None:
 
 def with_network_arguments(cls: Any, given: dict[str, Any]) -> dict[str, Any]:
     """A config's arguments, with those of its `init_from` for the network's that it leaves open."""
-    if (source := read(given.get("init_from"))) is None:
+    if (source := read(given.get("init_from"), cls)) is None:
         return given
     taken = usable(_network_arguments(cls, source))
     return given | {
@@ -79,7 +84,15 @@ def resolve_from(source: Pretrained, arguments: Arguments) -> Settings:
         _require_same(source, name, values[name], arguments.explicit[name])
     # As assignments, which a checkpoint keeps even if a subclass's constructor does not take them.
     taken = {name: value for name, value in values.items() if name not in arguments.explicit}
-    settings = resolve(replace(arguments, assigned=arguments.assigned | taken), source.edition)
+    arguments = replace(arguments, assigned=arguments.assigned | taken)
+    # A dataset may not show all of the range that the source was built for.
+    has_no_env = arguments.explicit.get("env") is None
+    spaces = getattr(source, "spaces", None) if has_no_env else None
+    settings = resolve(arguments, source.edition, spaces)
+    cautious = source.cautious_arguments(settings)
+    if taken := {name: value for name, value in cautious.items() if name not in arguments.explicit}:
+        arguments = replace(arguments, assigned=arguments.assigned | taken)
+        settings = resolve(arguments, source.edition, earlier=settings)
     for name in theirs.keys() & arguments.explicit.keys() - _MAY_DIFFER:
         if theirs[name] is None:
             _require_same(source, name, settings.default_of(name), arguments.explicit[name])

@@ -42,7 +42,9 @@ class Metrics:
         before, self._clock = self._clock, time.perf_counter()
         self._unreported_seconds += self._clock - before
 
-    def summarize(self, timesteps: int, finished: Iterable[Episode]) -> dict[str, float]:
+    def summarize(
+        self, timesteps: int, finished: Iterable[Episode], unit: str = "timesteps"
+    ) -> dict[str, float]:
         """Means since the last summary."""
         summary = {name: _mean(values) for name, values in self._diagnostics.items()}
         self._diagnostics.clear()
@@ -67,7 +69,7 @@ class Metrics:
         elapsed, self._unreported_seconds = self._unreported_seconds, 0.0
         self.seconds += elapsed
         summary["time/seconds"] = self.seconds
-        summary["time/timesteps_per_second"] = (timesteps - self.timesteps) / max(elapsed, 1e-9)
+        summary[f"time/{unit}_per_second"] = (timesteps - self.timesteps) / max(elapsed, 1e-9)
         self.timesteps = timesteps
         return summary
 

@@ -37,8 +37,9 @@ from lit_drl.checkpoints.format import (
     read_checkpoint,
     upgrade,
 )
+from lit_drl.data.loader import Loader
 from lit_drl.data.rollouts import RolloutLoader
-from lit_drl.envs.factory import make_simulator, open_simulator
+from lit_drl.envs.factory import make_simulator
 from lit_drl.envs.handle import TrainingEnvs
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env, EnvSource
@@ -68,9 +69,10 @@ from lit_drl.training.optimization.optimizers import scales_gradients
 from lit_drl.training.optimization.targets import TargetNetworks
 from lit_drl.training.resolution import resolve
 from lit_drl.training.shared_settings import CommonSettings
-from lit_drl.training.statistics import Statistics
+from lit_drl.training.statistics import DatasetStatistics, Statistics
 from lit_drl.training.trainer import lifecycle
 from lit_drl.training.trainer.refusals import refuse_unsupported
+from lit_drl.training.warmup import holding_back
 
 DIAGNOSTICS_INTERVAL = 16
 
@@ -92,6 +94,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     declared_settings: ClassVar[dict[str, Declaration]] = {}
     schedules: ClassVar[tuple[str, ...]] = ()  # the arguments that a loss gets as `scalars`
     experience_kind: ClassVar[type[Experience]] = Experience
+    statistics_kind: ClassVar[type[Statistics | DatasetStatistics]] = Statistics
     memory_width = 0  # of the tensor that carries an episode's past
     takes_reward = False  # the previous reward is a part of that
     wants_diagnostics = True  # only some iterations do: they can cost as much as a small update
@@ -118,7 +121,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     def _initialize(self, passed: dict[str, Any]) -> None:
         checks.known_keys(type(self).__name__, passed, self.declared_settings)
         arguments = replace(self._arguments, passed=passed)
-        if pretrained := fine_tuning.read(passed.get("init_from")):
+        if pretrained := fine_tuning.read(passed.get("init_from"), type(self)):
             settings = fine_tuning.resolve_from(pretrained, arguments)
         else:
             settings = resolve(arguments, EDITION.get(), checkpointing.STORED_SPACES.get())
@@ -130,7 +133,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         self.experience: Any = self.experience_kind(settings)
         self.target_networks = TargetNetworks(self)
         self._optimization = Optimization(self, settings)
-        self._statistics = Statistics(self)
+        self._statistics = self.statistics_kind(self)
         self._last_budget: int | None = None  # of the fit that this one goes on from
         self._schedules_of_subclass: list[Schedule] = []
         self._take(settings, settings.values())
@@ -148,9 +151,9 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
             any(each.preprocessing.subtract_background for each in inputs)
             and not self._settings.is_loaded
         ):
-            with open_simulator(self.source, self.spaces, 1, [0]) as simulator:
-                for each in inputs:
-                    each.set_background(torch.from_numpy(simulator.observation[:1]))
+            first = self.experience.first_observation()
+            for each in inputs:
+                each.set_background(first)
         if isinstance(encoder := getattr(self._settings, "encoder", None), nn.Module):
             self.to(device_of(encoder))
         self._optimization.note_networks()
@@ -178,6 +181,10 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     def trained_networks(self) -> list[Any]:
         """Each has `inputs` of its own."""
         return []
+
+    def policy_parameters(self) -> list[nn.Parameter]:
+        """Those that `policy_warmup` holds back."""
+        return [weight for weight in self.parameters() if weight.requires_grad]
 
     def planned_updates(self) -> int:
         """Within the budget, of those that go through `learner.step` and can be compiled."""
@@ -294,7 +301,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         arguments = assign.with_assignment(earlier, declaration.name, value, is_new)
         settings = resolve(arguments, earlier.edition, earlier=earlier)
         changes = assign.checked_changes(
-            declaration.name, earlier, settings, has_trained, self.open_loader() is not None
+            declaration.name, earlier, settings, has_trained, self.experience.is_open
         )
         settings.know(spaces=replace(self.spaces, mask_source=settings.spaces.mask_source))
         self._take(settings, changes)
@@ -389,9 +396,9 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
 
     # Collecting
 
-    def train_dataloader(self) -> RolloutLoader:
+    def train_dataloader(self) -> Loader:
         loader = self.experience.open(self)
-        per_iteration = self.num_envs * loader.rollout_length * self.ranks.size
+        per_iteration = self.experience.per_iteration(self.ranks)
         loader.iterations_per_epoch = math.ceil(self.timesteps_per_epoch / per_iteration)
         loader.epoch_is_over = False
         lifecycle.log_at_least_once(self.trainer, len(loader))
@@ -406,7 +413,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     def open_loader(self) -> RolloutLoader | None:
         """During a fit, the loader whose envs evaluation may have to borrow."""
         loader = self.experience.loader
-        return loader if loader is not None and loader.simulator.is_open else None
+        return loader if isinstance(loader, RolloutLoader) and self.experience.is_open else None
 
     def new_simulator(self) -> Simulator:
         self.rng = np.random.default_rng([*self._stream(Stream.LEARNING), self.timesteps])
@@ -488,7 +495,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         self.target_networks.set_training(False)
         self.experience.before_training()
         self._statistics.start(self.experience, self.ranks)
-        advice.warn_of_slow_learning(self._settings, self.lr, self.timesteps, self._last_budget)
+        advice.warn_of_slow_learning(self, self._last_budget)
         self._last_budget = self.total_timesteps
 
     def before_rollout(self) -> None:
@@ -497,9 +504,9 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
 
     def training_step(self, batch: TensorDict, batch_idx: int) -> None:
         loader, before = self.loader, self.timesteps
-        collected, is_even = loader.timesteps_collected, loader.has_even_batches
-        after = before + (
-            collected * self.ranks.size if is_even else sum(self.ranks.gather(collected))
+        after, is_even = (
+            before + self.experience.latest_progress(self.ranks),
+            loader.has_even_batches,
         )
         interval, is_last = (
             budget.log_interval(self.timesteps_per_epoch),
@@ -510,7 +517,8 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         if self._optimization.learners:
             self._optimization.follow_changes()
         self.before_learning(batch)
-        self.learn(batch)
+        with holding_back(self.policy_parameters, before, getattr(self, "policy_warmup", 0)):
+            self.learn(batch)
         self.after_learning(batch)
         self.timesteps = after
         self.metrics.tick()
@@ -538,9 +546,8 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         self.experience.close()
 
     def _log_progress(self) -> None:
-        simulator = self.loader.simulator
-        finished, simulator.finished = self.ranks.gather(simulator.finished), []
-        summary = self.metrics.summarize(self.timesteps, chain(*finished))
+        finished = self.ranks.gather(self.experience.take_episodes())
+        summary = self.metrics.summarize(self.timesteps, chain(*finished), self.experience.unit)
         self.trainer.callback_metrics.update({k: torch.tensor(v) for k, v in summary.items()})
         self._send_to_loggers(summary)
 
@@ -569,11 +576,17 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     def test_step(self, batch: int, batch_idx: int) -> None:
         self._evaluate("test", Stream.TEST_ENVS)
 
-    def _evaluate(self, prefix: str, stream: Stream) -> None:
+    @property
+    def _validates(self) -> bool:
+        return bool(self.eval_episodes)
+
+    def _scores(self, prefix: str, stream: list[int]) -> dict[str, float]:
+        """What a validation or a test logs. Every rank gives the same."""
         episodes, has_successes = self.eval_episodes, self.metrics.has_successes
-        results = self._validation.play(
-            self, episodes, self.ranks, self._stream(stream), prefix, has_successes
-        )
+        return self._validation.play(self, episodes, self.ranks, stream, prefix, has_successes)
+
+    def _evaluate(self, prefix: str, stream: Stream) -> None:
+        results = self._scores(prefix, self._stream(stream))
         is_fit = self.trainer.state.fn == "fit"
         # The ranks already agree. Without sync_dist, Lightning would warn that they may not.
         self.log_dict(results, logger=False if is_fit else None, sync_dist=True)
@@ -679,7 +692,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         resume.check_network(checkpoint, self.state_dict(), changes, strict)
         if trainer is not None and trainer.state.fn == "fit":
             checkpointing.require_code_again(stored, self._arguments)
-            self._last_budget = stored.get("total_timesteps", self.total_timesteps)
+            self._last_budget = stored.get(f"total_{self.experience.unit}", self.total_timesteps)
             self.experience.resume_from(checkpoint, trainer.ckpt_path or "", changes, self.ranks)
             if self._optimization.learners:
                 self._optimization.load_state_dict(checkpoint[KEY]["optimization"])

@@ -9,17 +9,22 @@ from lightning.pytorch.utilities import rank_zero_warn
 from tensordict import TensorDict
 from torch import Tensor
 
+from lit_drl.data.dataset_statistics import measure_rewards
+from lit_drl.data.dataset_storage import DatasetTransitions
+from lit_drl.data.demonstrations import NOT_IN_THE_BUFFER, Demonstrations
 from lit_drl.data.hindsight import HindsightStorage
 from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.data.replay import ReplayLoader, require_memory_for
 from lit_drl.data.samplers import PrioritizedSampler, UniformSampler
 from lit_drl.data.storage import TransitionStorage
+from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.factory import make_simulator
 from lit_drl.envs.goals import GoalJudge
 from lit_drl.envs.simulator import Simulator
 from lit_drl.functional.td import importance_weights
 from lit_drl.networks.normalization import RewardScale
 from lit_drl.ranks import Ranks
+from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.goals import GoalLayout
 from lit_drl.training.experience import Experience, Explorer
 from lit_drl.training.optimization.graph import Extras, Scalars
@@ -33,6 +38,16 @@ def mean_error(
         return errors.mean(), {}
     weight = importance_weights(minibatch["priority"], scalars["priority_beta"])
     return (weight * errors).mean(), {"_weight": weight, "_priority": priority()}
+
+
+def demonstrations_of(settings: Settings) -> DatasetTransitions | None:
+    """As transitions like the replay buffer's own."""
+    if settings.demonstrations is None:
+        return None
+    dataset = settings.data.for_spaces(settings.spaces, settings.source.name)
+    atari = AtariOptions.of(settings.source)
+    clips_rewards = bool(atari and atari.clip_rewards)
+    return DatasetTransitions(dataset, settings.gamma, settings.n_step, clips_rewards)
 
 
 class Replay(Experience):
@@ -49,7 +64,10 @@ class Replay(Experience):
             sampler = PrioritizedSampler(
                 agent.rng, storage, settings.priority_alpha, settings.clip_priorities
             )
-        return ReplayLoader(simulator, agent, settings.rollout_length, storage, sampler)
+        loader = ReplayLoader(simulator, agent, settings.rollout_length, storage, sampler)
+        if (transitions := demonstrations_of(settings)) is not None:
+            loader.demonstrations = Demonstrations(transitions, agent.rng)
+        return loader
 
     def follow_settings(self, agent: Explorer) -> None:
         super().follow_settings(agent)
@@ -60,6 +78,19 @@ class Replay(Experience):
         loader.learning_starts = math.ceil(settings.learning_starts / agent.ranks.size)
         if isinstance(loader.sampler, PrioritizedSampler):
             loader.sampler.clip = settings.clip_priorities
+        if loader.demonstrations is not None:
+            loader.demonstrations.share = settings.demonstration_fraction
+            loader.demonstrations.storage.gamma = settings.gamma
+
+    @property
+    def known_in_advance(self) -> DatasetTransitions | None:
+        demonstrations = self.loader.demonstrations
+        return None if demonstrations is None else demonstrations.storage
+
+    @property
+    def random_play(self) -> int:
+        """The timesteps before the policy first acts."""
+        return 0 if self.settings.policy_warmup else self.settings.learning_starts
 
     def latest(self, key: str, batch: TensorDict) -> Tensor:
         return torch.from_numpy(self.loader.latest[key])
@@ -69,6 +100,8 @@ class Replay(Experience):
         if scale is None:
             return
         if not self.settings.freeze_statistics:
+            if (demonstrations := self.known_in_advance) is not None and not scale.count:
+                measure_rewards(demonstrations, scale)  # the env may not pay for a long time
             # With hindsight, the env itself may not have paid anything yet.
             is_relabelled = self.settings.hindsight and len(batch)
             rewards = batch["reward"] if is_relabelled else self.latest("reward", batch)
@@ -112,7 +145,9 @@ class Replay(Experience):
             priorities = torch.cat([extras["_priority"] for extras in outcomes]).cpu()
             # A NaN must not reach the sum tree. The loss is NaN too, which then ends the fit.
             if priorities.isfinite().all():
-                self.loader.buffer.update_priority(batch["index"], priorities)
+                index = batch["index"].cpu()
+                if (is_own := index != NOT_IN_THE_BUFFER).any():
+                    self.loader.buffer.update_priority(index[is_own], priorities[is_own])
 
     def _rows(self, storage: TransitionStorage, ranks: int) -> int:
         """Enough for the budget, which the last iteration may pass."""

@@ -19,6 +19,8 @@ from lit_drl.settings.declare import (
 from lit_drl.settings.defaults import by_network, unless
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.goals import GoalLayout
+from lit_drl.training.dataset_source import Dataset
+from lit_drl.training.replay import demonstrations_of
 
 HAS_TARGET = (
     "a target_update_interval",
@@ -127,6 +129,18 @@ class ReplaySettings:
         default=False,
         when=When.BEFORE_TRAINING,
     )
+    demonstrations: Setting[Dataset | None] = setting(
+        "A dataset with rewards, kept beside the replay buffer: an OfflineDataset, its folder or a "
+        "Minari id.",
+        default=None,
+        when=When.BEFORE_TRAINING,
+    )
+    demonstration_fraction: Auto[float] = setting(
+        "The fraction of each minibatch that comes from the demonstrations.",
+        default=0.5,
+        high=1,
+        only_with=("demonstrations", lambda settings: settings.demonstrations is not None),
+    )
     save_replay: Setting[bool] = setting(
         "Keep the replay buffer in checkpoints. Without it, a resume refills the buffer first.",
         default=True,
@@ -136,6 +150,8 @@ class ReplaySettings:
 def check_replay_settings(settings: Settings) -> None:
     if settings.hindsight:
         GoalLayout(settings.spaces.observation, settings.source.name)
+    if not settings.is_loaded:
+        demonstrations_of(settings)
     needs = {
         "learning_starts": settings.learning_starts,
         "batch_size": settings.batch_size,

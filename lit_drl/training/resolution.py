@@ -1,5 +1,7 @@
 """Resolving a module's arguments: first its envs, and then the defaults that depend on them."""
 
+from dataclasses import replace
+
 from lit_drl.checkpoints.arguments import ENV_ARGUMENTS, EVAL_ENV_ARGUMENTS, Missing
 from lit_drl.checkpoints.editions import older_defaults
 from lit_drl.envs import arguments as envs
@@ -11,6 +13,7 @@ from lit_drl.settings.plain import is_same
 from lit_drl.settings.resolve import Settings
 from lit_drl.settings.signature import built_in_base
 from lit_drl.spaces.description import Spaces
+from lit_drl.training.dataset_source import DatasetSource, NoEnv
 
 _SOURCE = (*ENV_ARGUMENTS, "subprocess_envs", "info_keys")
 
@@ -33,8 +36,15 @@ def resolve(
         has_own_rates=cls.configure_optimizers is not ours,
         is_loaded=stored_spaces is not None or bool(earlier and earlier.is_loaded),
     )
-    _find_training_env(settings, stored_spaces, earlier)
-    _find_eval_env(settings, stored_spaces is None, earlier)
+    for name in {"dataset", "demonstrations"} & arguments.declared.keys():
+        is_as_before = earlier is not None and _agree(settings, earlier, name)
+        data = earlier.data if earlier and is_as_before else DatasetSource(getattr(settings, name))
+        settings.know(data=data)
+    if "dataset" in arguments.declared:
+        _find_env_beside_dataset(settings, stored_spaces, earlier)
+    else:
+        _find_training_env(settings, stored_spaces, earlier)
+        _find_eval_env(settings, stored_spaces is None, earlier)
     cls._check_spaces(settings.source.name, settings.spaces)
     settings.values()
     cls._check_settings(settings)
@@ -51,19 +61,39 @@ def _find_training_env(settings: Settings, spaces: Spaces | None, earlier: Setti
             settings.know(source=earlier.source, spaces=spaces)
             settings.overrule("num_envs", earlier.num_envs)
             return
-    source = EnvSource(
+    source, num_envs = envs.for_training(_source_of(settings), asked_for)
+    settings.know(source=source, spaces=spaces or describe(source))
+    if (spaces is None or earlier is not None) and not isinstance(source.env, Missing):
+        was_chosen = asked_for != settings.arguments.declared["num_envs"].default
+        num_envs = envs.size_of_vector(source, num_envs, was_chosen)
+    settings.overrule("num_envs", num_envs)
+
+
+def _find_env_beside_dataset(
+    settings: Settings, spaces: Spaces | None, earlier: Settings | None
+) -> None:
+    """It only validates. Without one, the spaces are the dataset's."""
+    if earlier is not None and (settings.env is None or _agree(settings, earlier, *ENV_ARGUMENTS)):
+        spaces = earlier.spaces
+    if settings.env is None:
+        source = EnvSource(NoEnv(settings.data.name))
+        spaces = spaces or settings.data.open().spaces
+    else:
+        source = replace(_source_of(settings), alone=True)  # an instance may be a robot
+        spaces = spaces or describe(source)
+    settings.know(source=source, eval_source=source, spaces=spaces)
+    if not settings.is_loaded:
+        settings.data.for_spaces(spaces, source.name)
+
+
+def _source_of(settings: Settings) -> EnvSource:
+    return EnvSource(
         settings.env,
         settings.env_kwargs or {},
         settings.wrappers or (),
         settings.subprocess_envs,
         settings.info_keys or (),
     )
-    source, num_envs = envs.for_training(source, asked_for)
-    settings.know(source=source, spaces=spaces or describe(source))
-    if (spaces is None or earlier is not None) and not isinstance(source.env, Missing):
-        was_chosen = asked_for != settings.arguments.declared["num_envs"].default
-        num_envs = envs.size_of_vector(source, num_envs, was_chosen)
-    settings.overrule("num_envs", num_envs)
 
 
 def _find_eval_env(settings: Settings, may_make: bool, earlier: Settings | None) -> None:

@@ -10,6 +10,7 @@ from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.factory import open_simulator
 from lit_drl.functional.returns import gae
 from lit_drl.settings.resolve import Settings
+from lit_drl.training.replay import demonstrations_of
 
 PAPER_RANGE = (-10.0, 10.0)
 RANDOM_STEPS = 1000
@@ -17,7 +18,7 @@ TOO_MUCH_CLAMPED = 0.25
 
 
 def likely_return_range(settings: Settings) -> tuple[float, float]:
-    """From random play with a fixed seed, so that every run and rank agrees."""
+    """From random play with a fixed seed, so that every run and rank agrees, and demonstrations."""
     source, spaces, gamma = settings.source, settings.spaces, settings.gamma
     atari = AtariOptions.of(source)
     if atari and atari.clip_rewards:
@@ -34,8 +35,21 @@ def likely_return_range(settings: Settings) -> tuple[float, float]:
         for name in ("reward", "done", "terminated")
     )
     done[is_real.sum(1).cumsum() - 1] = True  # no return runs on into the next env's steps
-    if not reward.any():
+    played = [(reward, done, terminated)]
+    if (demonstrations := demonstrations_of(settings)) is not None:
+        data = demonstrations.dataset
+        last_steps = data.episode_starts[1:] - 1
+        done, terminated = np.zeros((2, len(data)), bool)
+        done[last_steps], terminated[last_steps] = True, data.terminated
+        played.append((data.rewards, done, terminated))
+    if not (ranges := [_range_of(*each, gamma) for each in played if each[0].any()]):
         return PAPER_RANGE
+    return min(low for low, _ in ranges), max(high for _, high in ranges)
+
+
+def _range_of(
+    reward: np.ndarray, done: np.ndarray, terminated: np.ndarray, gamma: float
+) -> tuple[float, float]:
     # A time limit is bootstrapped through, so it does not bound the return.
     horizon = 1 / (1 - gamma) if gamma < 1 else RANDOM_STEPS
     if terminated.all():

@@ -8,6 +8,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from tensordict import TensorDict
 from torch import Tensor
 
+from lit_drl.data.dataset_statistics import measure, measure_rewards
 from lit_drl.networks.inputs import Inputs
 from lit_drl.networks.modes import device_of
 from lit_drl.ranks import Ranks
@@ -44,6 +45,8 @@ class Statistics:
             self._update(lambda: torch.from_numpy(experience.loader.simulator.observation), ranks)
             for moments in empty:
                 moments.count.zero_()
+            if (demonstrations := experience.known_in_advance) is not None:
+                measure(demonstrations, self._owner.trained_networks())
 
     def before_learning(self, experience: Experience, batch: TensorDict, ranks: Ranks) -> None:
         if self._is_due_early:
@@ -69,3 +72,25 @@ class Statistics:
     def _normalized(self) -> list[Inputs]:
         networks = self._owner.trained_networks()
         return [network.inputs for network in networks if network.inputs.normalizers()]
+
+
+class DatasetStatistics:
+    """A dataset's are taken once, before the first update."""
+
+    def __init__(self, owner: Normalizing) -> None:
+        self._owner: Any = owner
+
+    def start(self, experience: Any, ranks: Ranks) -> None:
+        owner, storage = self._owner, experience.loader.storage
+        if owner.updates or owner.freeze_statistics:
+            return
+        measure(storage, owner.trained_networks())
+        owner.target_networks.copy_buffers()
+        if owner.reward_moments is not None:
+            measure_rewards(storage, owner.reward_moments)
+
+    def before_learning(self, experience: Any, batch: TensorDict, ranks: Ranks) -> None:
+        pass
+
+    def after_learning(self, experience: Any, batch: TensorDict, ranks: Ranks) -> None:
+        pass

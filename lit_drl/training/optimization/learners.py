@@ -30,6 +30,7 @@ class Learning(Protocol):
 
     timesteps: int
     updates: int
+    experience: Any
 
     @property
     def lr(self) -> Schedule: ...
@@ -47,10 +48,10 @@ class Learning(Protocol):
     def planned_updates(self) -> int: ...
 
 
-def require_finite(loss: float, timesteps: int) -> None:
+def require_finite(loss: float, timesteps: int, unit: str = "timesteps") -> None:
     if not math.isfinite(loss):
         raise TrainingError(
-            f"Training stopped after {timesteps:,} timesteps: the loss is NaN or infinite. Lower "
+            f"Training stopped after {timesteps:,} {unit}: the loss is NaN or infinite. Lower "
             "lr, set max_grad_norm, or scale the env's rewards down."
         )
 
@@ -150,7 +151,7 @@ class Optimization:
             return
         loss = float(torch.stack(self._losses).mean())  # once an iteration: a GPU must wait for it
         self._losses.clear()
-        require_finite(loss, self.owner.timesteps)
+        require_finite(loss, self.owner.timesteps, self.owner.experience.unit)
         self.owner.record("loss/total", loss)
         if (rate := self.learners[0].optimizers[0].param_groups[0].get("lr")) is not None:
             self.owner.record("train/lr", float(rate))

@@ -93,30 +93,33 @@ class Lifecycle(L.Callback):
         module.join_ranks(trainer.global_rank, trainer.world_size)
 
     def on_fit_start(self, trainer: L.Trainer, module: Any) -> None:
-        if not module.eval_episodes:
+        if not module._validates:
             self.change(trainer, "limit_val_batches", 0)
         is_small = threads.is_small_mlp(module)
         if is_small and module.device.type != "cpu":
-            _suggest_the_cpu()
+            if module.experience.unit == "timesteps":
+                _suggest_the_cpu()
         elif is_small and not threads.user_chose_a_count():
             self.undo.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
         module.before_fit()
 
     def on_train_start(self, trainer: L.Trainer, module: Any) -> None:
-        if module.experience.loader is None or not module.loader.simulator.is_open:
+        if not module.experience.is_open:
             raise ConfigError(
                 f"{type(module).__name__} collects its own experience. Give fit() no "
-                "train_dataloaders, and no datamodule that has one."
+                "train_dataloaders, and no datamodule that has one. BC, IQL and CQL take data as "
+                "their dataset."
             )
         module.before_training()
         module.experience.restore_torch_generators(module.device)
         self._requeue = Requeue.of(trainer)
         trainer.should_stop = module.timesteps >= module.total_timesteps
         if trainer.should_stop:
+            unit = module.experience.unit
             rank_zero_warn(
-                f"The budget of {module.total_timesteps:,} timesteps is already spent. Raise "
-                "total_timesteps to train further."
+                f"The budget of {module.total_timesteps:,} {unit} is already spent. Raise "
+                f"total_{unit} to train further."
             )
         module.metrics.timesteps = min(module.metrics.timesteps, module.timesteps)
         module.metrics.start_clock()

@@ -10,7 +10,7 @@ from lightning_utilities.core.imports import RequirementCache
 from tqdm import tqdm
 
 # What matters most comes first, since a narrow terminal cuts the end off.
-_FORMAT = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} timesteps, {remaining} left{postfix}"
+_FORMAT = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit}, {remaining} left{postfix}"
 
 
 def text_bar(**settings: Any) -> tqdm:
@@ -54,6 +54,7 @@ class TimestepProgressBar(ProgressBar):
         self._bar = text_bar(
             total=pl_module.total_timesteps,
             initial=min(pl_module.timesteps, pl_module.total_timesteps),
+            unit=pl_module.experience.unit,
             unit_scale=True,
             bar_format=_FORMAT,
             smoothing=0.05,
@@ -80,7 +81,9 @@ class TimestepProgressBar(ProgressBar):
             parts.append(f"return {_brief(fmean(scores))}")
         if (validated := trainer.callback_metrics.get("val/return")) is not None:
             parts.append(f"val {_brief(float(validated))}")
-        if speed := trainer.callback_metrics.get("time/timesteps_per_second"):
+        if (loss := trainer.callback_metrics.get("val/loss")) is not None:
+            parts.append(f"val loss {_brief(float(loss))}")
+        if speed := trainer.callback_metrics.get(f"time/{pl_module.experience.unit}_per_second"):
             parts.append(f"{tqdm.format_sizeof(float(speed))}/s")
         parts += [f"{name} {_brief(value)}" for name, value in trainer.progress_bar_metrics.items()]
         self._bar.set_postfix_str(", ".join(parts), refresh=False)

@@ -1,0 +1,122 @@
+"""Records the datasets of benchmarks.offline: python -m benchmarks.logs [NAME ...]"""
+
+import argparse
+import csv
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import lightning as L
+import numpy as np
+
+import lit_drl
+from benchmarks.learning import quiet_trainer
+from lit_drl.examples import battery
+from lit_drl.runs.lightning_cli import quieten_lightning
+
+FOLDER = Path("runs/datasets")
+SEED = 77  # of the agents that are recorded, and of their episodes
+EXPERTS = {"cartpole": "cartpole/ppo", "lunarlander": "lunarlander/ppo"}
+EXPERTS["mountaincar"] = "mountaincar/dqn"
+# The return at which SAC counts as half-trained, timesteps between looks, and steps to record.
+HALF_TRAINED = {"pendulum": (-800, 200, 20_000), "hopper": (1000, 2500, 50_000)}
+BATTERY_DAYS, BATTERY_NOISE = 365, 0.3
+BATTERY_COLUMNS = ("charge", "load", "price", "time")
+
+
+class Transcript(gym.Wrapper):
+    """Keeps every step, so all that a replay buffer would hold."""
+
+    def __init__(self, env: gym.Env, rows: list[Any]) -> None:
+        super().__init__(env)
+        self.rows = rows
+
+    def reset(self, **kwargs: Any) -> Any:
+        self.observation, info = self.env.reset(**kwargs)
+        return self.observation, info
+
+    def step(self, action: Any) -> Any:
+        following, reward, terminated, truncated, info = self.env.step(action)
+        self.rows.append((self.observation, action, reward, terminated, truncated, following))
+        self.observation = following
+        return following, reward, terminated, truncated, info
+
+
+class StopAt(L.Callback):
+    def __init__(self, score: float) -> None:
+        self.score = score
+
+    def on_validation_end(self, trainer: L.Trainer, pl_module: Any) -> None:
+        if trainer.callback_metrics.get("val/return", -np.inf) >= self.score:
+            trainer.should_stop = True
+
+
+def expert(task: str) -> None:
+    model = lit_drl.from_recipe(EXPERTS[task], seed=SEED, eval_episodes=0)
+    lit_drl.tune_process(model, threads=1)
+    quiet_trainer().fit(model)
+    lit_drl.record(model, episodes=10, seed=SEED).save(FOLDER / f"{task}-expert")
+
+
+def half_trained(task: str) -> None:
+    """The agent samples its actions in the episodes, as in D4RL's "medium" datasets."""
+    (score, interval, steps), rows = HALF_TRAINED[task], []
+    model = lit_drl.from_recipe(
+        f"{task}/sac",
+        seed=SEED,
+        wrappers=[lambda env: Transcript(env, rows)],
+        eval_wrappers=[],
+        eval_deterministic=False,
+        eval_episodes=10,
+        timesteps_per_epoch=interval,
+    )
+    lit_drl.tune_process(model, threads=1)
+    quiet_trainer(callbacks=[StopAt(score)]).fit(model)
+    *columns, following = map(np.array, zip(*rows, strict=True))
+    length = np.mean(lit_drl.evaluate(model).lengths)
+    episodes = lit_drl.record(model, episodes=round(steps / length), seed=SEED)
+    spaces = {name: getattr(episodes, name) for name in ("observation_space", "action_space")}
+    replay = lit_drl.OfflineDataset.from_arrays(*columns, next_observations=following, **spaces)
+    replay.save(FOLDER / f"{task}-replay")
+    episodes.save(FOLDER / f"{task}-medium")
+
+
+def write_battery_log(path: Path, days: int = BATTERY_DAYS) -> None:
+    """A year of the owner's rule, which three times in ten does something at random."""
+    env, rng = battery.Battery(), np.random.default_rng(SEED)
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["day", *BATTERY_COLUMNS, "action", "reward", "ended"])
+        for day in range(days):
+            observation, ended = env.reset(seed=SEED + day)[0], False
+            while not ended:
+                is_random = rng.random() < BATTERY_NOISE
+                action = rng.integers(3) if is_random else battery.rule(observation)
+                readings = [observation[name][0] for name in BATTERY_COLUMNS]
+                observation, reward, ended, _, _ = env.step(action)
+                writer.writerow([day, *readings, action, reward, ended])
+
+
+MAKERS: dict[str, Callable[[], None]] = {
+    "battery.csv": partial(write_battery_log, FOLDER / "battery.csv"),
+    **{f"{task}-expert": partial(expert, task) for task in EXPERTS},
+    **{f"{task}-medium": partial(half_trained, task) for task in HALF_TRAINED},
+}
+
+
+def path_of(name: str) -> Path:
+    """The dataset is recorded if it is not there yet."""
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    if not (FOLDER / name).exists():
+        MAKERS[name.replace("-replay", "-medium")]()
+    return FOLDER / name
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(MAKERS))
+    quieten_lightning()
+    for name in parser.parse_args().names:
+        print(path_of(name), flush=True)

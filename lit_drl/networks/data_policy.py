@@ -1,0 +1,92 @@
+"""The networks that learn from a dataset's actions, whose scale may be far from their bounds."""
+
+import torch
+from torch import Tensor, nn
+
+from lit_drl.networks.control import Critics
+from lit_drl.networks.distributions import FORBIDDEN_LOGIT, Distribution, distribution
+from lit_drl.networks.encoders import Architecture
+from lit_drl.networks.inputs import OneHotInput
+from lit_drl.networks.modes import in_float32
+from lit_drl.networks.normalization import Standardizer
+from lit_drl.spaces.actions import ActionLayout
+
+# In standard deviations of the data's actions. Without a floor, the dimension that is easiest to
+# predict would take over the gradient.
+LOWEST_LOG_STD = -3.0
+TINY = 1e-6  # on the scale of actions in [-1, 1]
+
+
+def shift_and_scale(mean: Tensor, spread: Tensor, is_bounded: Tensor) -> tuple[Tensor, Tensor]:
+    """Applied to a standard normal output before tanh, they give about this mean and spread."""
+    inside = mean.clamp(TINY - 1, 1 - TINY)
+    before_tanh = ((1 + inside) / (1 - inside)).log() / 2
+    # With a rare action far from the usual bound, the slope alone would make the scale huge.
+    scale = (spread / (1 - inside.square())).clamp(max=2)
+    return before_tanh.where(is_bounded, mean), scale.where(is_bounded, spread)
+
+
+class DataPolicy(nn.Module):
+    """A categorical policy, or a Gaussian whose mean tanh keeps within the bounds.
+
+    A Gaussian's head and `log_std` are in units of the data's own spread of actions.
+    """
+
+    is_bounded: Tensor
+
+    def __init__(self, architecture: Architecture, actions: ActionLayout) -> None:
+        super().__init__()
+        is_box = actions.kind == "continuous"
+        outputs = len(actions.low) if is_box else sum(actions.sizes)
+        self.actions, self.inputs = actions, architecture.inputs()
+        self.body, width = architecture.body()
+        self.head = nn.Linear(width, outputs)
+        for parameter in self.head.parameters():  # it starts at the mean action, or uniform
+            parameter.detach().mul_(0.1)
+        self.log_std = nn.Parameter(torch.zeros(outputs)) if is_box else None
+        self.action_moments = Standardizer((outputs,)) if is_box else None
+        self.register_buffer("is_bounded", torch.tensor(actions.is_bounded), persistent=False)
+
+    def forward(self, observation: Tensor, action_mask: Tensor | None = None) -> Distribution:
+        output = in_float32(self.head, self.body(self.inputs(observation)))
+        if self.log_std is not None and self.action_moments is not None:
+            spread = self.action_moments.variance.sqrt()
+            shift, scale = shift_and_scale(self.action_moments.mean, spread, self.is_bounded)
+            raw = torch.addcmul(shift, scale, output)
+            mean = torch.where(self.is_bounded, raw.tanh(), raw)
+            log_std = self.log_std.clamp(min=LOWEST_LOG_STD) + spread.clamp(min=TINY).log()
+            output = torch.cat([mean, log_std.expand_as(mean)], -1)
+        elif action_mask is not None:
+            output = output.masked_fill(~action_mask, FORBIDDEN_LOGIT)
+        return distribution(self.actions, output)
+
+
+class DataCritics(Critics):
+    """Q-values of the given actions, of any kind: [critics, batch].
+
+    A Box's actions are standardised, and choices are one-hot.
+    """
+
+    def __init__(self, architecture: Architecture, actions: ActionLayout, critics: int) -> None:
+        is_box = actions.kind == "continuous"
+        width = len(actions.low) if is_box else sum(actions.sizes)
+        super().__init__(architecture, width, critics, 1, layer_norm=True, dropout=0.0)
+        self.action_moments = Standardizer((width,)) if is_box else None
+        self.one_hot = None if is_box else OneHotInput(actions.sizes)
+
+    def values(self, observation: Tensor, action: Tensor) -> Tensor:
+        encode: nn.Module = self.one_hot or self.action_moments  # type: ignore[assignment]
+        return self(observation, encode(action)).squeeze(-1)
+
+
+class ValueNetwork(nn.Module):
+    """State values, [batch]."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.inputs = architecture.inputs()
+        self.body, width = architecture.body(copy_encoder=True)
+        self.head = nn.Linear(width, 1)
+
+    def forward(self, observation: Tensor) -> Tensor:
+        return in_float32(self.head, self.body(self.inputs(observation))).squeeze(-1)
