@@ -1,12 +1,14 @@
 """Flat arrays with a row for each step, cut into episodes."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from lit_drl.datasets.mapping import ArrayBuilder, chunks
-from lit_drl.datasets.messages import KeyPath, counted, subscripts, warn
+from lit_drl.datasets.continuity import unmarked_jumps
+from lit_drl.datasets.mapping import ArrayBuilder
+from lit_drl.datasets.messages import KeyPath, counted, subscripts
 from lit_drl.datasets.nesting import leaves
 from lit_drl.datasets.steps import Steps
 from lit_drl.datasets.validation import Values, as_flags
@@ -45,7 +47,9 @@ class FlatArrays:
         ends = terminations | self._flags("truncations") | self._changes_of_episode(terminations)
         ends[-1] = True
         if following:
-            ends |= self._jumps(observations, following, ends)
+            ends |= unmarked_jumps(
+                self._name, observations, following, ends, partial(self.locate, "next_observations")
+            )
         self._last_steps = last = np.flatnonzero(ends)
         next_masks = self._masks("next_action_masks")
         if next_masks is not None and not (following and "action_masks" in self._given):
@@ -146,38 +150,6 @@ class FlatArrays:
                     "the next row has the same id. Mark only an episode's last step."
                 )
         return changes
-
-    def _jumps(
-        self,
-        observations: dict[KeyPath, np.ndarray],
-        following: dict[KeyPath, np.ndarray],
-        ends: np.ndarray,
-    ) -> np.ndarray:
-        """Steps whose next observation is not the one that the next row starts from."""
-        shapes = [{path: x.shape for path, x in each.items()} for each in (observations, following)]
-        if shapes[0] != shapes[1]:
-            raise ConfigError(
-                f"{self._name}: next_observations must have the keys and shapes of observations."
-            )
-        jumps = np.zeros(len(ends), bool)
-        for path, array in observations.items():
-            for start, chunk in chunks(following[path][:-1]):
-                rows = array[start + 1 : start + 1 + len(chunk)].reshape(chunk.shape)
-                if chunk.dtype != rows.dtype:
-                    chunk, rows = chunk.astype(np.float32), rows.astype(np.float32)
-                jumps[start : start + len(chunk)] |= (chunk != rows).any(1)
-        warn_of_jumps(np.flatnonzero(jumps & ~ends), self.locate)
-        return jumps
-
-
-def warn_of_jumps(rows: np.ndarray, locate: Any) -> None:
-    if len(rows):
-        warn(
-            f"{locate('next_observations', (), int(rows[0]), None)} is not the next row's "
-            f"observation, though no episode ends there. At {counted(len(rows), 'such row')}, the "
-            "episode is cut as by a time limit. Each transition stays right, but returns are of "
-            "the pieces."
-        )
 
 
 def _take(array: np.ndarray, rows: np.ndarray) -> np.ndarray:

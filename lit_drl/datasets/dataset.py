@@ -2,10 +2,11 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import gymnasium as gym
 import numpy as np
@@ -17,11 +18,13 @@ from lit_drl.datasets.episodes import by_episode
 from lit_drl.datasets.messages import KeyPath, counted
 from lit_drl.datasets.plain_spaces import as_space
 from lit_drl.datasets.steps import Steps
+from lit_drl.datasets.tables.arguments import TableArguments
 from lit_drl.datasets.validation import validated
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.description import Spaces
 
 Origin = str | dict[str, Any]
+Columns = str | Sequence[str]
 Space = gym.Space | dict[str, Any]
 
 
@@ -103,6 +106,74 @@ class OfflineDataset:
         )
         clip = checks.flag("clip_actions", clip_actions)
         return cls(validated(steps, name, arrays.locate, clip), name)
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        observation: Columns | dict[str, Any] | None = None,
+        action: Columns | None = None,
+        reward: str | None = None,
+        episode: Columns | None = None,
+        time: str | None = None,
+        terminated: str | None = None,
+        action_space: Space | None = None,
+        observation_space: Space | None = None,
+        *,
+        truncated: str | None = None,
+        next_observation: Columns | dict[str, Any] | None = None,
+        action_mask: Columns | None = None,
+        categories: dict[str, Sequence[str]] | None = None,
+        reward_is_late: bool = False,
+        missing: Literal["error", "drop"] = "error",
+        gaps: Literal["error", "split", "ignore"] = "error",
+        clip_actions: bool = False,
+        decimal: Literal[".", ","] | None = None,
+        time_format: str | None = None,
+        encoding: str | None = None,
+    ) -> Self:
+        """From a table with a row for each step. Only `observation` and `action` are required.
+
+        Columns are named in any letter case, and "obs_*" stands for obs_0, obs_1 and so on.
+
+        Args:
+            table: A CSV or Parquet file, or a DataFrame.
+            observation: The columns that each action was taken on. For a Dict space, a dict of
+                each key's columns.
+            action: Its columns, in the env's own units.
+            reward: What the row's action earned.
+            episode: The column, or the columns, that tell episodes apart.
+            time: A step number or a timestamp. It orders the rows, and shows gaps.
+            terminated: True where an episode reached a terminal state. An episode that merely
+                stops counts as cut off by a time limit.
+            action_space: Default: a Box over the actions' range. Whole numbers that lie close
+                together are taken for Discrete, with a warning.
+            observation_space: Default: a Box without bounds.
+            truncated: True where an episode was cut off.
+            next_observation: The columns of what followed the action.
+            action_mask: A column for each action, true where it was allowed.
+            categories: For each column of words, the words that stand for 0, 1, 2 and so on.
+            reward_is_late: A row holds the reward and the ending that the row before it caused.
+            missing: "drop" leaves out a row that lacks a value, and cuts its episode there.
+            gaps: "split" cuts an episode at a gap in time. "ignore" is for irregular steps.
+            clip_actions: Clip actions to the bounds of a Box, and do not refuse them.
+            decimal: The decimal mark, if no number shows which it is.
+            time_format: As for `strptime`, if no date shows whether its day comes first.
+            encoding: Of a text file. Default: the one in which the named columns are found.
+        """
+        arguments = {key: value for key, value in locals().items() if key not in ("cls", "table")}
+        from lit_drl.datasets.tables import reading  # which imports Arrow
+
+        if observation is None and action is None:
+            raise reading.unnamed_columns(table, encoding)
+        given = TableArguments(**arguments)
+        steps, name, locate = reading.read_table(table, given)
+        steps = validated(steps, name, locate, clip_actions, is_typed=False)
+        if not isinstance(table, str | os.PathLike):
+            return cls(steps, name)
+        return cls(
+            steps, name, {"table": str(Path(table).expanduser().resolve())} | given.to_plain()
+        )
 
     @classmethod
     def from_minari(cls, dataset: Any, *, clip_actions: bool = False) -> Self:

@@ -9,8 +9,10 @@ from lit_drl.datasets.messages import KeyPath, subscripts, warn
 MOST_CHOICES = 100  # more whole numbers than this are taken for amounts
 
 
-def infer_action_space(name: str, actions: np.ndarray, choices: int | None) -> spaces.Space:
-    """`choices` is the width of the masks, if there are any."""
+def infer_action_space(
+    name: str, actions: np.ndarray, choices: int | None, is_typed: bool
+) -> spaces.Space:
+    """`choices` is the width of any masks. If `is_typed`, the user chose the actions' dtype."""
     if choices is not None and actions[0].size == 1:
         return spaces.Discrete(choices)
     low, high = value_range(actions)
@@ -22,11 +24,11 @@ def infer_action_space(name: str, actions: np.ndarray, choices: int | None) -> s
     are_choices = not _is_real(actions) and bool((2 * counts > high - low).all())
     if are_choices:
         space = _choices(low, high, shape)
-    if not (are_choices and not low.any() and (counts == high + 1).all()):
+    if not (is_typed and are_choices and not low.any() and (counts == high + 1).all()):
         other = "amounts, give a Box" if are_choices else "choices, give a Discrete"
         warn(
             f"{name}: The actions are whole numbers, and are taken for {space}. If they are "
-            f"{other} as action_space. Giving either ends this warning."
+            f"{other} as action_space, or else give that space to confirm it."
         )
     return space
 

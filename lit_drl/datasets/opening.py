@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from lit_drl import checks
-from lit_drl.config.yaml_text import read_yaml
+from lit_drl.config.yaml_text import parse_yaml, read_yaml
 from lit_drl.datasets.dataset import OfflineDataset
 from lit_drl.datasets.minari_format import find_data_folder
 from lit_drl.errors import ConfigError
@@ -32,9 +32,13 @@ def open_dataset(value: Any) -> OfflineDataset:
             f"table and its columns, not a {type(value).__name__}. See OfflineDataset.from_table "
             "and from_arrays."
         )
+    if str(value).lstrip().startswith("{"):
+        return open_dataset(parse_yaml(str(value), "The dataset"))
     path = Path(value).expanduser()
     if path.suffix.lower() in _YAML:
         return _from_arguments(read_yaml(path), str(path), path.parent)
+    if path.is_file() or (path.suffix.lower() in _TABLES and not path.exists()):
+        return OfflineDataset.from_table(value)  # which lists its columns
     return OfflineDataset.from_minari(value)
 
 

@@ -31,6 +31,7 @@ class Steps:
     action_space: Any = None
     inferred: frozenset[str] = field(default_factory=frozenset)  # "observation", "action"
     mask_source: Literal["info", "method", "observation"] = "info"
+    columns: dict[tuple[str, KeyPath], list[str]] = field(default_factory=dict)  # of a table
 
     @cached_property
     def last_steps(self) -> np.ndarray:

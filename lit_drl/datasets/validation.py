@@ -61,7 +61,9 @@ class Values:
         return self.find(lambda x: (x < low) | (x > high) | (is_real and x != x.round()))
 
 
-def validated(steps: Steps, name: str, locate: Locate, clip_actions: bool = False) -> Steps:
+def validated(
+    steps: Steps, name: str, locate: Locate, clip_actions: bool = False, is_typed: bool = True
+) -> Steps:
     """The same steps with both spaces, and with arrays of those spaces' shapes."""
     if not len(steps.actions):
         raise ConfigError(f"{name} has no steps.")
@@ -71,7 +73,11 @@ def validated(steps: Steps, name: str, locate: Locate, clip_actions: bool = Fals
         Values(steps.rewards, "rewards", (), locate).require_finite()
         steps = replace(steps, rewards=steps.rewards.astype(np.float32, copy=False))
     steps = _with_observation_space(steps, name, locate)
-    steps = _with_action_space(steps, name, locate, clip_actions)
+    if steps.action_space is None:
+        choices = None if steps.masks is None else steps.masks.shape[1]
+        space = infer_action_space(name, steps.actions, choices, is_typed)
+        steps = replace(steps, action_space=space, inferred=steps.inferred | {"action"})
+    steps = _with_checked_actions(steps, name, locate, clip_actions)
     return _with_masks(steps, name, locate)
 
 
@@ -155,11 +161,7 @@ def _with_finals(steps: Steps, path: KeyPath) -> np.ndarray:
     return np.concatenate([values, steps.final_observations[path]]) if is_category else values
 
 
-def _with_action_space(steps: Steps, name: str, locate: Locate, clip: bool) -> Steps:
-    if steps.action_space is None:
-        choices = None if steps.masks is None else steps.masks.shape[1]
-        space = infer_action_space(name, steps.actions, choices)
-        steps = replace(steps, action_space=space, inferred=steps.inferred | {"action"})
+def _with_checked_actions(steps: Steps, name: str, locate: Locate, clip: bool) -> Steps:
     space = steps.action_space
     is_box = ActionLayout.of(space).kind == "continuous"
     steps = replace(steps, actions=_shaped(steps.actions, space, f"{name}: The action"))
