@@ -4,13 +4,15 @@ from collections import defaultdict
 from pathlib import Path
 
 from lit_drl.algorithms import BUILT_IN, ActorCritic, Algorithm, OffPolicyActorCritic, ValueBased
+from lit_drl.algorithms.offline import Offline
 from lit_drl.settings.declare import Declaration, When
 
 PAGE = Path(__file__).parent.parent / "docs" / "arguments.md"
 INTRODUCTION = """\
 # Arguments
 
-Every module takes `env`, and then keyword arguments. `lit-drl fit --model.help PPO` prints the
+Every module takes `env`, or for BC, IQL and CQL `dataset`, and then keyword arguments.
+`lit-drl fit --model.help PPO` prints the
 list for one module. A default that depends on the env or on other arguments is None in the
 signature. An argument that would have no effect, such as `priority_alpha` without `prioritized`,
 is refused.
@@ -31,21 +33,24 @@ FAMILIES = {
     "The DQN family": ValueBased,
     "Policy gradients": ActorCritic,
     "SAC, TD3 and TQC": OffPolicyActorCritic,
+    "BC, IQL and CQL": Offline,
     "QLearning": BUILT_IN["QLearning"],
 }
 
 
 def page() -> str:
+    online = [cls for cls in BUILT_IN.values() if not issubclass(cls, Offline)]
     everywhere = [
         name
         for name, first in Algorithm.declared_settings.items()
-        if all(cls.declared_settings[name] == first for cls in BUILT_IN.values())
+        if all(cls.declared_settings[name] == first for cls in online)
     ]
-    sections = [INTRODUCTION, _table("Every module", list(BUILT_IN.values()), everywhere)]
+    sections = [INTRODUCTION, _table("Every module that learns in an env", online, everywhere)]
     for title, family in FAMILIES.items():
         classes = [cls for cls in BUILT_IN.values() if issubclass(cls, family)]
         names = dict.fromkeys(name for cls in classes for name in cls.declared_settings)
-        sections.append(_table(title, classes, [name for name in names if name not in everywhere]))
+        own = [name for name in names if name not in everywhere or family is Offline]
+        sections.append(_table(title, classes, own))
     return "\n".join(sections)
 
 

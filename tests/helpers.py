@@ -1,6 +1,7 @@
 import multiprocessing
 import socket
 import time
+from functools import cache
 from pathlib import Path
 
 import lightning as L
@@ -17,6 +18,7 @@ CONTINUOUS = ["SAC", "TD3", "TQC"]
 DEEP = VALUE_BASED + POLICY_GRADIENT + CONTINUOUS
 DISCRETE = ["QLearning", *VALUE_BASED, *POLICY_GRADIENT]
 ALL = ["QLearning", *DEEP]
+OFFLINE = ["BC", "IQL", "CQL"]
 
 GRU = {"memory": "gru", "memory_size": 8, "memory_inputs": ["action", "reward"]}
 LSTM = GRU | {"memory": "lstm", "sequence_length": 5}
@@ -58,8 +60,24 @@ def small(name, env=None, **arguments):
     }
     if name == "QLearning":
         return cls(env or "Taxi-v4", **usual | arguments)
+    if name in OFFLINE:
+        return _small_offline(cls, env, usual | arguments)
     usual_env = "tests.tiny_envs:SlidingCartPole-v0" if name in CONTINUOUS else "CartPole-v1"
     return cls(env or usual_env, **usual | {"hidden_sizes": [16]} | _SMALL[name] | arguments)
+
+
+def _small_offline(cls, env, arguments):
+    """On a log of random play in `env`, with an update for each timestep that is asked for."""
+    env = env or ("tests.tiny_envs:SlidingCartPole-v0" if cls.__name__ == "IQL" else "CartPole-v1")
+    names = {"total_timesteps": "total_updates", "timesteps_per_epoch": "updates_per_epoch"}
+    arguments = {names.get(key, key): x for key, x in arguments.items() if key != "num_envs"}
+    usual = {"hidden_sizes": [16], "batch_size": 8, "updates_per_iteration": 16, "env": env}
+    return cls(random_log(env), **usual | arguments)
+
+
+@cache
+def random_log(env, episodes=10):
+    return lit_drl.record("random", env, episodes, max_steps=30)
 
 
 def with_methods(base, **methods):

@@ -149,8 +149,8 @@ def play(flags: list[str]) -> None:
 
 
 def check(flags: list[str]) -> None:
-    parser = Parser("check", "Play an env at random, and say what it is like and what is wrong.")
-    parser.add_argument("env", help="an id, or module:Id")
+    parser = Parser("check", "Say what an env or a dataset is like, and what is wrong with it.")
+    parser.add_argument("env", help="an id, or module:Id; or a dataset's folder, id or YAML file")
     parser.add_argument("--env_kwargs", default="{}", help="as in '{length: 4}'")
     parser.add_argument("--wrappers", default="[]", help="as in '[FlattenObservation]'")
     parser.add_argument("--info_keys", default="[]", help="as in '[cost]'")
@@ -161,6 +161,15 @@ def check(flags: list[str]) -> None:
         parse_yaml(getattr(options, name), f"--{name}")
         for name in ("env_kwargs", "wrappers", "info_keys")
     )
+    from lit_drl.datasets.opening import looks_like_dataset, open_dataset
+
+    if looks_like_dataset(options.env):
+        from lit_drl.cli.datasets import check_dataset
+
+        if kwargs or wrappers or info_keys:
+            raise ConfigError("--env_kwargs, --wrappers and --info_keys are for an env.")
+        check_dataset(open_dataset(options.env))
+        return
     from lit_drl.cli.check import summary
     from lit_drl.envs.source import EnvSource
     from lit_drl.envs.trial import try_out

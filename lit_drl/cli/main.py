@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 
 from lit_drl.cli import commands
 from lit_drl.cli.reporting import format_warning, report
@@ -25,11 +26,17 @@ def run_trainer(subcommand: str, flags: list[str]) -> None:
     CLI(subcommand, Invocation.of(subcommand, {}, flags)).run()
 
 
+def run_from(module: str, command: str, flags: list[str]) -> None:
+    getattr(import_module(f"lit_drl.cli.{module}"), command)(flags)
+
+
 COMMANDS: dict[str, tuple[Callable[[list[str]], None], str]] = {
     "fit": (partial(run_trainer, "fit"), "Train, or resume from --ckpt_path"),
     "validate": (partial(run_trainer, "validate"), "Play a checkpoint's validation episodes"),
     "test": (partial(run_trainer, "test"), "Play test episodes with a checkpoint"),
-    "check": (commands.check, "Step an env at random, and report its faults"),
+    "check": (commands.check, "Look at an env or a dataset, and report its faults"),
+    "record": (partial(run_from, "datasets", "record"), "Play episodes into a dataset"),
+    "estimate": (partial(run_from, "estimate", "estimate"), "Judge policies by a dataset alone"),
     "play": (commands.play, "Watch or record an episode"),
     "export": (commands.export, "Write a checkpoint's policy as ONNX or as an MLflow model"),
     "compare": (commands.compare, "Run a study, and write its report"),

@@ -1,5 +1,6 @@
 """Judging a policy from a dataset, with no simulator."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import fmean, pstdev
@@ -13,19 +14,24 @@ from torch import Tensor
 from lit_drl import checks
 from lit_drl.acting.agent import Agent
 from lit_drl.data.dataset_storage import BYTES_AT_ONCE, DatasetTransitions
+from lit_drl.data.minibatches import Minibatch
 from lit_drl.datasets.nesting import nested
 from lit_drl.datasets.opening import open_dataset
 from lit_drl.errors import ConfigError
-from lit_drl.evaluation.fitted_q import fit_logged_policy, fit_q_function
+from lit_drl.evaluation.fitted_q import NextActions, fit_logged_policy, fit_q_function
 from lit_drl.evaluation.policies import PlainPolicy, encoded_action, require_plain_policy
-from lit_drl.networks.distributions import Distribution, Gaussian
+from lit_drl.functional.td import of_action
+from lit_drl.networks.data_policy import TINY
+from lit_drl.networks.distributions import Gaussian
 from lit_drl.spaces.description import Spaces
 
 RARE_PROBABILITY = 0.02  # of a discrete action
 RARE_DEVIATIONS = 3.0  # of a continuous one
+LEAST_NOISE = 0.05  # of the actions' spread: what even a deterministic policy's log covers
 TOO_MANY_RARE = 0.1
 UPDATES_OF_THE_LOGGED_POLICY = 2000
 MOST_BYTES_CHECKED = 2**24
+FIRST_ACTIONS = 2000
 Choose = Callable[[Tensor, Tensor | None], Tensor]  # from encoded observations and masks
 
 
@@ -86,9 +92,8 @@ def estimate_return(
         checks.only_with("a module as the policy", False, deterministic=deterministic)
         choose, device = _of_plain_policy(model, data.spaces, rng), torch.device("cpu")
     transitions = DatasetTransitions(data, gamma)
-    next_actions = torch.cat(
-        [choose(x["next_observation"], x.get("next_action_mask")) for x in transitions.chunks()]
-    )
+    is_function = not isinstance(model, Agent | str)
+    next_actions = _next_actions(transitions, choose, is_function)
     with torch.inference_mode(False):  # a callback may call this during validation
         outside = _fraction_outside(transitions, choose, device)
         fits = [fit_q_function(transitions, next_actions, updates, n, device) for n in range(seeds)]
@@ -98,6 +103,8 @@ def estimate_return(
             "data seldom or never has there. The estimate is then largely a guess."
         )
     first_steps, totals = data.episode_starts[:-1], np.zeros(seeds)
+    if not is_function:  # it may sample its actions
+        first_steps = first_steps.repeat(math.ceil(FIRST_ACTIONS / len(first_steps)))
     at_once = max(1, BYTES_AT_ONCE // data.spaces.observation.nbytes)
     for steps in np.split(first_steps, range(at_once, len(first_steps), at_once)):
         observation, mask = torch.from_numpy(data.observations_at(steps)), data.masks_at(steps)
@@ -142,24 +149,36 @@ def _of_plain_policy(policy: Any, spaces: Spaces, rng: np.random.Generator) -> C
     return choose
 
 
+def _next_actions(data: DatasetTransitions, choose: Choose, is_function: bool) -> NextActions:
+    """A function takes one observation at a time, so it is asked only once for each."""
+
+    def ask(batch: Minibatch) -> Tensor:
+        return choose(batch["next_observation"], batch.get("next_action_mask"))
+
+    if is_function:
+        answers = torch.cat([ask(chunk) for chunk in data.chunks()])
+        return lambda index, _: answers[index]
+    return lambda _, batch: ask(batch)
+
+
 def _fraction_outside(data: DatasetTransitions, choose: Choose, device: torch.device) -> float:
     """By a clone of the logged policy."""
-    clone, flags = fit_logged_policy(data, UPDATES_OF_THE_LOGGED_POLICY, device), []
+    clone, columns = fit_logged_policy(data, UPDATES_OF_THE_LOGGED_POLICY, device), []
     for chunk in data.chunks(MOST_BYTES_CHECKED):
         observation, mask = chunk["observation"], chunk.get("action_mask")
         with torch.no_grad():
-            logged = clone(observation.to(device), None if mask is None else mask.to(device))
-            flags.append(_is_rare(logged, choose(observation, mask).to(device)))
-    return float(torch.cat(flags).float().mean())
-
-
-def _is_rare(logged: Distribution, action: Tensor) -> Tensor:
-    if isinstance(logged, Gaussian):
-        return ((action - logged.mean).abs() > RARE_DEVIATIONS * logged.log_std.exp()).any(-1)
-    choices = getattr(logged, "choices", [logged])
-    # Among many choices, even evenly spread data has each one seldom.
-    rare = [
-        choice.log_prob(chosen).exp() < min(RARE_PROBABILITY, 0.2 / choice.parameters.shape[-1])
-        for choice, chosen in zip(choices, action.view(len(action), -1).unbind(1), strict=True)
-    ]
-    return torch.stack(rare).any(0)
+            usual = clone(observation.to(device), None if mask is None else mask.to(device))
+        columns.append((usual.parameters.cpu(), chunk["action"], choose(observation, mask)))
+    parameters, logged, own = map(torch.cat, zip(*columns, strict=True))
+    layout = data.dataset.spaces.action
+    if layout.kind == "continuous":
+        mean = Gaussian(parameters).mean
+        deviation = (logged - mean).square().mean(0).sqrt().maximum(LEAST_NOISE * logged.std(0))
+        is_rare = (own - mean).abs() > RARE_DEVIATIONS * deviation + TINY
+    else:
+        logits, chosen = parameters.split(list(layout.sizes), 1), own.view(len(own), -1).unbind(1)
+        pairs = zip(logits, chosen, strict=True)
+        probabilities = torch.stack([of_action(x.softmax(1), action) for x, action in pairs], 1)
+        # Among many choices, even evenly spread data has each one seldom.
+        is_rare = probabilities < (0.2 / torch.tensor(layout.sizes)).clamp(max=RARE_PROBABILITY)
+    return float(is_rare.any(1).float().mean())

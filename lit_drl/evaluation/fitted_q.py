@@ -21,12 +21,18 @@ BATCH_SIZE = 256
 HIDDEN_SIZES = (128, 128)
 LEARNING_RATE = 2e-3  # it falls to 0
 TAU = 0.1  # the Polyak coefficient. An update carries values this fraction of one step further
+NextActions = Callable[[np.ndarray, Minibatch], Tensor]
+"""The policy's actions in the next observations of the transitions with these indices."""
 
 
 def fit_q_function(
-    data: DatasetTransitions, next_actions: Tensor, updates: int, seed: int, device: torch.device
+    data: DatasetTransitions,
+    next_actions: NextActions,
+    updates: int,
+    seed: int,
+    device: torch.device,
 ) -> Callable[[Tensor, Tensor], Tensor]:
-    """The discounted return of an action, if the policy that took `next_actions` acts after it."""
+    """The discounted return of an action, if `next_actions` follow it."""
     with SeededWeights(seed):
         online = DataCritics(_architecture(data), data.dataset.spaces.action, critics=1)
     measure(data, [online.to(device)])
@@ -92,7 +98,7 @@ def _minibatches(
     count: int,
     seed: int,
     device: torch.device,
-    next_actions: Tensor | None = None,
+    next_actions: NextActions | None = None,
 ) -> Iterator[Minibatch]:
     rng, nbytes = np.random.default_rng(seed), data.dataset.spaces.observation.nbytes
     at_once = min(100, max(1, BYTES_AT_ONCE // (BATCH_SIZE * nbytes)))
@@ -100,7 +106,7 @@ def _minibatches(
         index = rng.integers(len(data), size=min(at_once, count - done) * BATCH_SIZE)
         batch = dict(data.get(index).items())
         if next_actions is not None:
-            batch["next_action"] = next_actions[index]
+            batch["next_action"] = next_actions(index, batch)
         yield from split({key: column.to(device) for key, column in batch.items()}, BATCH_SIZE)
 
 

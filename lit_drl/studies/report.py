@@ -125,8 +125,11 @@ def describe(
             "the intervals are too narrow and a ranking may be chance."
         )
     shown = [key for key in _COLUMNS if any(row[key] is not None for row in rows)]
+    units = {run.unit for variant in variants if not variant.is_baseline for run in variant.runs}
+    unit = " or ".join(sorted(units)).capitalize()
     document.table(
-        [_COLUMNS[key] for key in shown], [[_cell(row[k]) for k in shown] for row in rows]
+        [_COLUMNS[key].replace("Timesteps", unit) for key in shown],
+        [[_cell(row[k]) for k in shown] for row in rows],
     )
     document.paragraph(
         "Final return: the interquartile mean over seeds of the last validation (without "
@@ -152,8 +155,8 @@ def describe(
     )
     trained = all("train/return" in run.curves for variant in learners for run in variant.runs)
     y_label = "Training return" if trained else "Return"
-    for x_label in ("Timesteps", "Seconds of training"):
-        get = partial(_returns, trained=trained, by_clock=x_label != "Timesteps")
+    for x_label in (unit, "Seconds of training"):
+        get = partial(_returns, trained=trained, by_clock=x_label != unit)
         figure = plots.curves(learners, get, x_label, y_label, baselines=baselines)
         document.figure(figure, f"Return against {x_label.lower()}")
 
@@ -175,9 +178,7 @@ def describe(
     document.heading("Diagnostics", 3)
     for key, label in DIAGNOSTICS.items():
         if having := [v for v in learners if all(key in run.curves for run in v.runs)]:
-            figure = plots.curves(
-                having, partial(_metric, key), "Timesteps", label, same_scale=False
-            )
+            figure = plots.curves(having, partial(_metric, key), unit, label, same_scale=False)
             document.figure(figure, label)
 
 

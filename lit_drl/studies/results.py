@@ -39,6 +39,11 @@ class RunResult:
         return float(returns[timesteps >= 0.9 * timesteps[-1]].mean())
 
     @property
+    def unit(self) -> str:
+        """Of the steps that its metrics are logged against."""
+        return "updates" if "total_updates" in self.params else "timesteps"
+
+    @property
     def speed(self) -> float:
         timesteps, seconds = self.curves["time/seconds"]
         return float(timesteps[-1] / seconds[-1])

@@ -46,7 +46,7 @@ class Transitions(Experience):
     def first_observation(self) -> Tensor:
         return torch.from_numpy(self.dataset().observations_at(np.zeros(1, np.int64)))
 
-    def check_before_fit(self, ranks: int, on_this_machine: int) -> None:
+    def check_data(self) -> None:
         self.storage()
 
     def follow_settings(self, agent: Explorer) -> None:

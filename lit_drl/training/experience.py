@@ -92,6 +92,9 @@ class Experience:
         """Transitions that the first statistics should also cover."""
         return None
 
+    def check_data(self) -> None:
+        """Refuse a dataset that cannot be read, or learnt from."""
+
     def check_before_fit(self, ranks: int, on_this_machine: int) -> None:
         """Refuse a machine that cannot hold this for each of its ranks."""
 

@@ -62,15 +62,17 @@ class FromOffline(FromCheckpoint):
 
     def network_arguments(self) -> dict[str, Any]:
         if self.taker in _POLICY_GRADIENTS:
-            own = {"shared_network": False, "memory": None, "normalize_rewards": True}
-            return own | {"squash_mean": self._is_box}
+            own = {"memory": None, "normalize_rewards": True, "squash_mean": self._is_box}
+            # A new critic's gradients would wreck shared layers. REINFORCE may have no critic.
+            return own | {"shared_network": None if self.taker == "REINFORCE" else False}
+        if self.algorithm == "CQL":
+            return {"dueling": False, "noisy": False}
         return {"critic_layer_norm": True, "num_critics": 2} if self._gives_critics else {}
 
     def cautious_arguments(self, settings: Settings) -> dict[str, Any]:
-        declared, budget = settings.arguments.declared, settings.total_timesteps
-        if "policy_warmup" not in declared:
+        if "policy_warmup" not in settings.arguments.declared:
             return {}
-        lr = settings.lr.as_argument()
+        lr, budget = settings.lr.as_argument(), settings.total_timesteps
         if self.taker in _POLICY_GRADIENTS:
             lower = lr | {"start": lr["start"] / 5} if isinstance(lr, dict) else lr / 5
             return {"policy_warmup": min(budget // 10, 20_000), "lr": lower}

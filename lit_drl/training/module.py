@@ -131,6 +131,8 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         self.run_record: dict[str, Any] = {}  # the command line's config and MLflow run
         self.ranks, self.metrics, self._validation = Ranks(), Metrics(), Validation()
         self.experience: Any = self.experience_kind(settings)
+        if not checkpointing.IS_RESTORING.get():  # a checkpoint acts without its data
+            self.experience.check_data()
         self.target_networks = TargetNetworks(self)
         self._optimization = Optimization(self, settings)
         self._statistics = self.statistics_kind(self)
@@ -465,6 +467,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
     def check_before_fit(self, trainer: L.Trainer) -> None:
         """Refuse a Trainer, or a machine, that this module cannot train with."""
         refuse_unsupported(trainer)
+        self.experience.check_data()
         self.experience.check_before_fit(trainer.world_size, trainer.num_devices)
 
     def align_networks(self) -> None:

@@ -109,6 +109,9 @@ class Replay(Experience):
         if len(batch):
             batch.set("reward", scale.scale(batch["reward"]))
 
+    def check_data(self) -> None:
+        demonstrations_of(self.settings)
+
     def check_before_fit(self, ranks: int, on_this_machine: int) -> None:
         settings = self.settings
         simulator = make_simulator(settings.source, settings.spaces, settings.num_envs, [0])

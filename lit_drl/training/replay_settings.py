@@ -20,7 +20,6 @@ from lit_drl.settings.defaults import by_network, unless
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.goals import GoalLayout
 from lit_drl.training.dataset_source import Dataset
-from lit_drl.training.replay import demonstrations_of
 
 HAS_TARGET = (
     "a target_update_interval",
@@ -150,8 +149,6 @@ class ReplaySettings:
 def check_replay_settings(settings: Settings) -> None:
     if settings.hindsight:
         GoalLayout(settings.spaces.observation, settings.source.name)
-    if not settings.is_loaded:
-        demonstrations_of(settings)
     needs = {
         "learning_starts": settings.learning_starts,
         "batch_size": settings.batch_size,

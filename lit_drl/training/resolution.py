@@ -82,8 +82,6 @@ def _find_env_beside_dataset(
         source = replace(_source_of(settings), alone=True)  # an instance may be a robot
         spaces = spaces or describe(source)
     settings.know(source=source, eval_source=source, spaces=spaces)
-    if not settings.is_loaded:
-        settings.data.for_spaces(spaces, source.name)
 
 
 def _source_of(settings: Settings) -> EnvSource:

@@ -9,10 +9,23 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import nn
 
 from lit_drl.data import segments
-from tests.helpers import DEEP, GRU, LSTM, POLICY_GRADIENT, Batches, SaveAt, fit, small
+from tests.helpers import (
+    DEEP,
+    GRU,
+    LSTM,
+    OFFLINE,
+    POLICY_GRADIENT,
+    Batches,
+    SaveAt,
+    fit,
+    random_log,
+    small,
+)
 
 NORMALISED = {"normalize_observations": True, "normalize_rewards": True}
 VARIANTS = {name: (name, NORMALISED if name in POLICY_GRADIENT else {}) for name in DEEP} | {
+    **{name: (name, {}) for name in OFFLINE},
+    "demonstrations": ("Rainbow", {"demonstrations": random_log("CartPole-v1")}),
     "lstm": ("PPO", LSTM),
     "gru": ("A2C", GRU),
     "kfac": ("NPG", {"fisher": "kfac"}),
@@ -59,7 +72,7 @@ class Report(Batches):
         report = {
             "state": module.state_dict(),
             "batches": self.seen,
-            "collected": module.loader.timesteps_collected,
+            "collected": getattr(module.loader, "timesteps_collected", None),
             "val/return": trainer.callback_metrics.get("val/return"),
         }
         torch.save(report, f"{self.label}-{trainer.global_rank}.pt")
@@ -100,9 +113,12 @@ def main(mode, labels):
     for label in labels or VARIANTS:
         name, arguments = VARIANTS[label]
         arguments = arguments | {"total_timesteps": 512, "eval_episodes": 3}
+        halfway = 256
+        if name in OFFLINE:  # where each counts an update
+            arguments, halfway = arguments | {"total_timesteps": 32}, 16
         fit(
             small(name, **arguments),
-            callbacks=[Report(label), SaveAt(256, f"{label}.ckpt")],
+            callbacks=[Report(label), SaveAt(halfway, f"{label}.ckpt")],
             **settings,
         )
         if mode != "ddp_spawn":

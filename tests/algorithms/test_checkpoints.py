@@ -21,6 +21,7 @@ from tests.helpers import (
     CONTINUOUS,
     GRU,
     LSTM,
+    OFFLINE,
     POLICY_GRADIENT,
     VALUE_BASED,
     Batches,
@@ -29,6 +30,7 @@ from tests.helpers import (
     exit_code,
     fit,
     in_a_process,
+    random_log,
     small,
 )
 from tests.tiny_envs import BitFlip, Reach, Unseeded
@@ -44,6 +46,9 @@ CASES = [
     ("SAC", "Hopper-v5", {"exploration_noise": "pink", "critic_dropout": 0.1, "policy_delay": 3}),
     ("TD3", Reach, {"hindsight": True, "prioritized": True, "n_step": 3}),
     ("Rainbow", BitFlip, {"hindsight": True, "subprocess_envs": True}),
+    *((name, None, {}) for name in OFFLINE),
+    ("Rainbow", "CartPole-v1", {"demonstrations": random_log("CartPole-v1")}),
+    ("SAC", "Pendulum-v1", {"demonstrations": random_log("Pendulum-v1"), "policy_warmup": 100}),
     ("PPO", "Pendulum-v1", NORMALISED),
     ("PPO", "Acrobot-v1", NORMALISED | LSTM),
     ("A2C", "CartPole-v1", GRU),

@@ -19,13 +19,22 @@ from torch import nn
 import lit_drl
 from benchmarks.learning import quiet_trainer
 from lit_drl.errors import ConfigError
-from tests.helpers import ALL, CONTINUOUS, DEEP, assert_same_weights, fit, small, weights_of
+from tests.helpers import (
+    ALL,
+    CONTINUOUS,
+    DEEP,
+    OFFLINE,
+    assert_same_weights,
+    fit,
+    small,
+    weights_of,
+)
 
 LIGHTNINGS_OWN = ("LeafSpec", "tensorboardX", "GPU available")
 
 
 @pytest.mark.parametrize("eval_episodes", [0, 1])
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", ALL + OFFLINE)
 def test_a_stock_trainer_fits_without_a_warning(name, eval_episodes, capfd):
     model = small(name, eval_episodes=eval_episodes)
     with warnings.catch_warnings(record=True) as caught:
@@ -41,7 +50,7 @@ def test_a_stock_trainer_fits_without_a_warning(name, eval_episodes, capfd):
     assert_same_weights(lit_drl.load(checkpoint), model)
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", [*ALL, "BC"])
 def test_the_seed_alone_decides_the_weights(name):
     first = fit(small(name))
     torch.manual_seed(123)
@@ -135,7 +144,7 @@ def test_max_grad_norm_and_the_lr_schedule_reach_the_optimiser():
     assert (weights_of(fit(model)) - before).norm() == pytest.approx(0.02, rel=1e-3)
 
 
-@pytest.mark.parametrize("name", DEEP)
+@pytest.mark.parametrize("name", DEEP + OFFLINE)
 def test_a_users_encoder_trains_and_acts_in_evaluation_mode(name):
     encoder = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Dropout(0.5))
     before = weights_of(encoder)

@@ -6,6 +6,7 @@ from tests.helpers import (
     DEEP,
     GRU,
     LSTM,
+    OFFLINE,
     SaveAt,
     actor_of,
     assert_same_weights,
@@ -19,7 +20,7 @@ def with_scaler(scale):
     return [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=scale))]
 
 
-@pytest.mark.parametrize("name", DEEP)
+@pytest.mark.parametrize("name", DEEP + OFFLINE)
 def test_bf16_runs_the_body_and_leaves_outputs_and_losses_in_float32(name):
     model, features, outputs, losses = small(name), set(), set(), set()
     network = actor_of(model)
@@ -53,7 +54,9 @@ def test_bf16_leaves_the_memory_in_float32(name, memory):
     assert (before, within) == ({torch.bfloat16}, {torch.float32})
 
 
-@pytest.mark.parametrize(("name", "memory"), [*((name, {}) for name in DEEP), *WITH_MEMORY])
+@pytest.mark.parametrize(
+    ("name", "memory"), [*((name, {}) for name in DEEP + OFFLINE), *WITH_MEMORY]
+)
 def test_16_mixed_unscales_before_it_clips_and_steps(name, memory):
     arguments = {"optimizer": "sgd", "lr": 0.01, "max_grad_norm": 0.5, "total_timesteps": 32}
     arguments |= memory

@@ -10,7 +10,7 @@ import torch
 from lit_drl.data.rollouts import RolloutLoader
 from tests.algorithms import ranks_program
 from tests.algorithms.ranks_program import STEP_VARIANTS, VARIANTS, one_step_model
-from tests.helpers import DEEP, ROOT, assert_same_weights, fit, free_port
+from tests.helpers import DEEP, OFFLINE, ROOT, assert_same_weights, fit, free_port
 
 ENVIRONMENT = os.environ | {
     "PYTHONPATH": str(ROOT),
@@ -47,9 +47,11 @@ def assert_ranks_agree_on_experience_of_their_own(label, resumed=True):
     assert first["val/return"] == second["val/return"] > 0
     assert not torch.equal(*(own["batches"][-1]["observation"] for own in (first, second)))
     timesteps, updates = first["state"]["_extra_state"]
-    assert timesteps >= 512
+    assert timesteps >= 512 or label in OFFLINE
     assert updates > 0
-    if VARIANTS[label][0] == "REINFORCE":
+    if label in OFFLINE:
+        assert timesteps == updates == 32
+    elif VARIANTS[label][0] == "REINFORCE":
         assert timesteps == sum(b.numel() for own in (first, second) for b in own["batches"])
     else:
         assert timesteps == 512 == 2 * first["collected"] * len(first["batches"])
@@ -104,7 +106,7 @@ def test_ddp(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("label", DEEP)
+@pytest.mark.parametrize("label", DEEP + OFFLINE)
 def test_ddp_spawn(label):
     launch([ranks_program.__file__, "ddp_spawn", label])
     assert_ranks_agree_on_experience_of_their_own(label, resumed=False)

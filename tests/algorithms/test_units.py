@@ -13,7 +13,17 @@ from torch import nn
 import lit_drl
 from lit_drl.envs.checks.faults import EnvWarning
 from lit_drl.networks.normalization import RewardScale, Standardizer
-from tests.helpers import CONTINUOUS, DEEP, GRU, SaveAt, assert_same_weights, fit, small, weights_of
+from tests.helpers import (
+    CONTINUOUS,
+    DEEP,
+    GRU,
+    OFFLINE,
+    SaveAt,
+    assert_same_weights,
+    fit,
+    small,
+    weights_of,
+)
 from tests.tiny_envs import AnySpaces, BitFlip, Reach
 from tests.untidy_envs import Dial
 
@@ -39,8 +49,13 @@ def trained(name, units, **arguments):
     short = {"total_timesteps": 32 if name in CONTINUOUS else 192, "eval_episodes": 0}
     short |= {"rollout_length": 8} if name in ("NPG", "TRPO", "PPO") else {}
     short |= {"damping": 10.0} if name in ("NPG", "TRPO") else {}
-    cls = getattr(lit_drl, name)
-    model = cls(Dial, env_kwargs=units, seed=0, optimizer="sgd", **short | arguments)
+    cls, first = getattr(lit_drl, name), Dial
+    if name in OFFLINE:
+        first = lit_drl.record("random", Dial, env_kwargs=units | {"box": name != "CQL"})
+        short = {"total_updates": 16, "hidden_sizes": [16]}
+    else:
+        short["env_kwargs"] = units
+    model = cls(first, seed=0, optimizer="sgd", **short | arguments)
     before = weights_of(model)
     return fit(model), weights_of(model) - before
 
@@ -64,14 +79,14 @@ def assert_learnt_alike(name, reward, scales, shifts, image=None, **arguments):
     tidy, expected = trained(name, {"image": image}, **arguments)
     untidy, change = trained(name, units, **arguments)
     assert (change - expected).norm() < 0.02 * expected.norm()
-    for state in STATES if name != "REINFORCE" and not tidy.memory_width else ():
+    for state in STATES if name not in ("REINFORCE", "BC") and not tidy.memory_width else ():
         found = value_of(untidy, Dial(**units).show(state)).item() / reward
         assert found == pytest.approx(
             value_of(tidy, Dial(image=image).show(state)).item(), rel=0.02, abs=0.01
         )
 
 
-@pytest.mark.parametrize("name", DEEP)
+@pytest.mark.parametrize("name", DEEP + OFFLINE)
 @settings(max_examples=3, phases=[Phase.generate])  # shrinking would take hundreds of fits
 @given(reward=SIZES, scales=st.tuples(SIZES, SIZES, SIZES), shift=st.floats(-100, 100))
 def test_every_module_learns_alike_in_any_units(name, reward, scales, shift):

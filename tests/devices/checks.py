@@ -28,11 +28,13 @@ from tests.helpers import (
     DISCRETE,
     GRU,
     LSTM,
+    OFFLINE,
     UNNORMALISED,
     VALUE_BASED,
     SaveAt,
     actor_of,
     fit,
+    random_log,
     small,
     weights_of,
 )
@@ -53,7 +55,9 @@ needs_cuda = pytest.mark.skipif(DEVICE.type != "cuda", reason="needs CUDA")
 needs_counts = pytest.mark.skipif(not IS_SIMULATED, reason="only the simulated device counts")
 NORMALISED = {"normalize_observations": True, "normalize_rewards": True}
 PONG = {"env": "ALE/Pong-v5", "env_kwargs": {"frame_size": 42}, "encoder": "fast"}
-VARIANTS = {name: (name, {}) for name in ALL} | {
+VARIANTS = {name: (name, {}) for name in ALL + OFFLINE} | {
+    "masked CQL": ("CQL", {"env": Masked}),
+    "demonstrations": ("Rainbow", {"demonstrations": random_log("CartPole-v1")}),
     "masked DQN": ("DQN", {"env": Masked, "target_tau": 0.1, "target_update_interval": 1}),
     "independent noise": ("TwinDQN", {"noisy": True, "noise": "independent"}),
     "Pong": ("Rainbow", PONG | {"random_shift": 2}),
@@ -95,6 +99,14 @@ def test_a_module_fits_and_resumes_as_on_the_cpu(label):
         torch.testing.assert_close(other.cpu().state_dict(), on_cpu.state_dict(), atol=1e-3, rtol=0)
 
 
+def test_an_estimate_is_as_on_the_cpu(monkeypatch):
+    monkeypatch.setattr("lit_drl.evaluation.estimate.UPDATES_OF_THE_LOGGED_POLICY", 2)
+    model, short = small("IQL"), {"seeds": 1, "updates": 3}
+    expected = lit_drl.estimate_return(model, model.dataset, **short).mean
+    found = lit_drl.estimate_return(model.to(DEVICE), model.dataset, **short).mean
+    assert found == pytest.approx(expected, rel=1e-2)
+
+
 @pytest.mark.parametrize("name", ["Rainbow", "PPO", "SAC"])
 def test_adams_moments_follow_a_resume_and_a_second_fit(name):
     model = fit(small(name, total_timesteps=64), **on_device())
@@ -120,6 +132,7 @@ NESTED = Dict(image=Box(0, 255, (4, 9, 9), np.uint8), kind=Discrete(3, start=2))
         *((name, Discrete(9, start=1), Discrete(3, start=4)) for name in DISCRETE),
         *((name, Box(-1, 1, (3,)), Box(10, 20, (2,))) for name in CONTINUOUS),
         ("PPO", NESTED, Box(10, 20, (2,))),
+        ("IQL", NESTED, Box(10, 20, (2,))),
         ("A2C", Box(-1, 1, (3,), np.float64), MultiDiscrete([3, 4])),
     ],
 )
@@ -169,7 +182,7 @@ def test_an_encoder_that_is_already_on_the_device(name):
     assert torch.equal(weights_of(loaded), weights_of(model.to(DEVICE)))
 
 
-@pytest.mark.parametrize("name", DEEP)
+@pytest.mark.parametrize("name", DEEP + OFFLINE)
 def test_bf16_trains_the_body_in_half_precision(name):
     model, kinds = small(name, total_timesteps=32), set()
     body = model.network.critic_body if name in ("NPG", "TRPO") else actor_of(model).body
@@ -180,7 +193,7 @@ def test_bf16_trains_the_body_in_half_precision(name):
 
 
 @needs_cuda
-@pytest.mark.parametrize("name", DEEP)
+@pytest.mark.parametrize("name", DEEP + OFFLINE)
 def test_16_mixed_trains_and_resumes(name):
     model = fit(small(name), callbacks=[SaveAt(128)], precision="16-mixed", **on_device())
     resumed = fit(small(name), "middle.ckpt", precision="16-mixed", **on_device())

@@ -24,6 +24,9 @@ CASES = [
     ("Rainbow", partial(AnySpaces, Box(-9, 9, (3,)), Discrete(5, start=3)), {}),
     ("QLearning", partial(AnySpaces, Tuple([Discrete(9), Discrete(3, start=1)]), Discrete(4)), {}),
     ("DQN", Masked, {}),
+    ("CQL", Masked, {}),
+    ("IQL", partial(AnySpaces, Box(5, 9, (3,)), Box(10, 20, (2,))), {}),
+    ("BC", partial(AnySpaces, NESTED, MultiDiscrete([3, 4])), {}),
     (
         "TD3",
         partial(AnySpaces, Box(5, 9, (3,)), Box(-3, 1, (2,))),

@@ -68,7 +68,7 @@ def train_save_load_and_act(name, observations, actions, **arguments):
     assert np.array_equal(loaded.act(observation), model.act(observation))
 
 
-@pytest.mark.parametrize("name", DEEP)
+@pytest.mark.parametrize("name", [*DEEP, "IQL"])
 @pytest.mark.parametrize("kind", OBSERVATIONS)
 def test_observation_spaces(name, kind):
     actions = Box(7, 9, (2,)) if name in CONTINUOUS else Discrete(3, start=7)
@@ -81,7 +81,7 @@ def test_any_finite_bounds(name, kind):
     train_save_load_and_act(name, Box(0, 1, (2,)), ACTIONS[kind])
 
 
-@pytest.mark.parametrize("name", POLICY_GRADIENT)
+@pytest.mark.parametrize("name", [*POLICY_GRADIENT, "BC", "IQL"])
 @pytest.mark.parametrize("kind", ACTIONS)
 def test_action_spaces(name, kind):
     train_save_load_and_act(name, Box(0, 1, (2,)), ACTIONS[kind])

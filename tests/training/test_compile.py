@@ -47,6 +47,9 @@ CASES = {
     "TQC": ("TQC", {"temperature": LINE, "num_quantiles": 5}),
     "NPG": ("NPG", {"optimizer": "sgd", "optimizer_kwargs": MOMENTUM | {"weight_decay": 0.1}}),
     "TRPO": ("TRPO", {"optimizer_kwargs": {"weight_decay": 0.1}}),
+    "BC": ("BC", {"env": "Pendulum-v1", "total_timesteps": 80}),
+    "IQL": ("IQL", {"total_timesteps": 80}),
+    "CQL": ("CQL", {"env": Masked, "conservative_coef": LINE, "total_timesteps": 80}),
     "PPO": ("PPO", SCHEDULES | {"batch_size": 12}),
 }
 

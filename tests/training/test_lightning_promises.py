@@ -13,11 +13,11 @@ import torch
 import lit_drl
 from benchmarks.learning import quiet_trainer
 from lit_drl.errors import CheckpointError, ConfigError
-from tests.helpers import ALL, GRU, SaveAt, assert_same_weights, fit, small
+from tests.helpers import ALL, GRU, OFFLINE, SaveAt, assert_same_weights, fit, small
 from tests.tiny_envs import Masked
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", ALL + OFFLINE)
 def test_a_trace_acts_as_the_module_does_on_another_batch(name):
     model, file = fit(small(name, total_timesteps=64)), io.BytesIO()
     observations = torch.randint(500, (5,)) if name == "QLearning" else torch.randn(5, 4)
@@ -42,7 +42,7 @@ def test_scripting_points_to_what_works():
         small("PPO").to_torchscript()
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", ALL + OFFLINE)
 def test_no_property_of_ours_raises_under_hasattr(name):
     model = small(name)
     ours = set(dir(model)) - set(dir(L.LightningModule))

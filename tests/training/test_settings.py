@@ -4,6 +4,7 @@ import inspect
 import re
 import warnings
 from collections import deque
+from pathlib import Path
 
 import pytest
 import torch
@@ -66,6 +67,10 @@ OTHER = {
     "channels": ("first", {}),
     "hindsight": (True, {}),
     "save_replay": (False, {}),
+    "demonstrations": ("demonstrations", {}),
+    "demonstration_fraction": (0.9, {"demonstrations": "demonstrations"}),
+    "policy_warmup": (20, {}),
+    "squash_mean": (True, {"env": "Pendulum-v1"}),
     "layer_norm": (False, {}),
     "epsilon": (LINE, {}),
     "double": (True, {"double": False}),
@@ -135,6 +140,8 @@ def maker(name, argument):
         value = "FrozenLake-v1" if name == "QLearning" else "Pendulum-v1"
     if (name, argument) == ("QRDQN", "loss"):
         value = "pinball"
+    if "demonstration" in argument and not Path("demonstrations").exists():
+        lit_drl.record("random", small(name).source.env, 2).save("demonstrations")
     beside = {key: x for key, x in beside.items() if key in BUILT_IN[name].declared_settings}
     return value, lambda **more: small(name, **{"total_timesteps": 64} | beside | more)
 

@@ -25,6 +25,7 @@ from lit_drl.tuning.definition import Search
 from lit_drl.tuning.space_checks import require_usable_values
 from tests.helpers import (
     CONTINUOUS,
+    OFFLINE,
     assert_same_weights,
     exit_code,
     fit,
@@ -277,14 +278,23 @@ def test_a_range_is_of_the_arguments_own_type():
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_algorithms_bundled_space_builds_at_both_ends(name):
     task = "taxi" if name == "QLearning" else "pendulum" if name in CONTINUOUS else "cartpole"
-    space = Search.read(None, f"{task}/{name.lower()}", {}).space
+    recipe = f"{task}/{name.lower()}"
+    if name in OFFLINE:
+        lit_drl.record("random", "CartPole-v1").save("log")
+        arguments = {"dataset": "log", "env": "CartPole-v1"}
+        recipe = "own.yaml"
+        Path(recipe).write_text(f"model: {{class_path: {name}, init_args: {arguments}}}")
+    space = Search.read(None, recipe, {}).space
     for end, attribute in ((0, "low"), (-1, "high")):
         drawn = {
             key: each.choices[end] if hasattr(each, "choices") else getattr(each, attribute)
             for key, each in space.distributions.items()
         }
         model = built(Variant("an end", space.config(space.settings(drawn))))
-        assert model.gamma == (0.999 if end else 0.95)
+        if name == "BC":
+            assert model.batch_size == (512 if end else 64)
+        else:
+            assert model.gamma == (0.999 if end else 0.95)
 
 
 def test_the_interval_of_a_gain_agrees_with_scipy():
