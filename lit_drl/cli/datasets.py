@@ -96,7 +96,10 @@ def check_dataset(dataset: "OfflineDataset") -> None:
     rows += _actions(dataset)
     rows += [("Suspicious", each) for each in suspicions(dataset)] or [("Suspicious", "nothing")]
     for label, text in rows:
-        first, others = label.ljust(_LABEL_WIDTH), " " * _LABEL_WIDTH
+        first, others = (
+            label.ljust(_LABEL_WIDTH),
+            " " * (_LABEL_WIDTH if label else _LABEL_WIDTH + 6),
+        )
         print(
             fill(
                 text,

@@ -1,9 +1,12 @@
 """Flat arrays with a row for each step, cut into episodes."""
 
+from collections.abc import Mapping
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from torch import Tensor
 
 from lit_drl.datasets.continuity import unmarked_jumps
@@ -24,8 +27,8 @@ _ARGUMENTS = {
 class FlatArrays:
     """The arguments of `from_arrays`. Arrays are used where they lie, and not copied."""
 
-    def __init__(self, name: str, **given: Any) -> None:
-        self._name = name
+    def __init__(self, name: str, space: Any, **given: Any) -> None:
+        self._name, self._space = name, space
         self._given = {key: value for key, value in given.items() if value is not None}
         self._actions = self._numbers("actions", given["actions"])
         self._last_steps = np.empty(0, np.int64)
@@ -100,7 +103,9 @@ class FlatArrays:
         return array
 
     def _parts(self, what: str) -> dict[KeyPath, np.ndarray]:
-        given = leaves(self._given[what]) if what in self._given else {}
+        space = self._space if what.endswith("observations") else None
+        value = self._given.get(what, {})
+        given = leaves(_by_part(value, space, len(self._actions)))
         if what == "observations" and not given:
             raise ConfigError(f"{self._name} has no observations.")
         return {path: self._rows(what + subscripts(path), leaf) for path, leaf in given.items()}
@@ -150,6 +155,26 @@ class FlatArrays:
                     "the next row has the same id. Mark only an episode's last step."
                 )
         return changes
+
+
+def _by_part(value: Any, space: Any, steps: int) -> Any:
+    """A sequence with each step's dict or tuple, as a loop collects it, turned inside out."""
+    is_sequence = isinstance(value, list | tuple) and len(value) > 0
+    if isinstance(space, spaces.Tuple) and is_sequence:
+        is_by_step = isinstance(value, list) or len(value) != len(space)
+        if is_by_step and all(isinstance(row, tuple) for row in value):
+            value = [list(part) for part in zip_longest(*value)]
+        if len(value) != len(space):
+            return value
+        return tuple(_by_part(part, own, steps) for part, own in zip(value, space, strict=True))
+    if is_sequence and len(value) == steps:
+        if not all(isinstance(row, Mapping) and row.keys() == value[0].keys() for row in value):
+            return list(value)
+        value = {key: [row[key] for row in value] for key in value[0]}
+    if isinstance(value, Mapping):
+        inner = space.spaces if isinstance(space, spaces.Dict) else {}
+        return {key: _by_part(part, inner.get(key), steps) for key, part in value.items()}
+    return value
 
 
 def _take(array: np.ndarray, rows: np.ndarray) -> np.ndarray:

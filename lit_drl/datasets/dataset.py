@@ -71,7 +71,7 @@ class OfflineDataset:
 
         Args:
             observations: What each action was taken on. For a Dict or a Tuple space, a dict or a
-                tuple of arrays.
+                tuple of arrays, or a list of each step's.
             actions: In the env's own units.
             rewards: What each action earned. Behaviour cloning needs none.
             terminations: True where an episode reached a terminal state.
@@ -87,8 +87,10 @@ class OfflineDataset:
             clip_actions: Clip actions to the bounds of a Box, and do not refuse them.
             name: What messages call it.
         """
+        space = as_space("observation_space", observation_space)
         arrays = FlatArrays(
             name,
+            space,
             observations=observations,
             actions=actions,
             rewards=rewards,
@@ -101,7 +103,7 @@ class OfflineDataset:
         )
         steps = replace(
             arrays.steps(),
-            observation_space=as_space("observation_space", observation_space),
+            observation_space=space,
             action_space=as_space("action_space", action_space),
         )
         clip = checks.flag("clip_actions", clip_actions)

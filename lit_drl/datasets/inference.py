@@ -17,7 +17,8 @@ def infer_action_space(
         return spaces.Discrete(choices)
     low, high = value_range(actions)
     shape = actions.shape[1:] or (1,)
-    space: spaces.Space = spaces.Box(*np.float32([low, high]).reshape(2, *shape))  # type: ignore[arg-type, call-overload]
+    lowest, highest = (bound.astype(np.float32).reshape(shape) for bound in (low, high))
+    space: spaces.Space = spaces.Box(lowest, highest)
     if not all((chunk == chunk.round()).all() for _, chunk in chunks(actions) if _is_real(chunk)):
         return space
     counts = _distinct_values(actions, low, high)

@@ -74,8 +74,7 @@ def validated(
         steps = replace(steps, rewards=steps.rewards.astype(np.float32, copy=False))
     steps = _with_observation_space(steps, name, locate)
     if steps.action_space is None:
-        choices = None if steps.masks is None else steps.masks.shape[1]
-        space = infer_action_space(name, steps.actions, choices, is_typed)
+        space = infer_action_space(name, steps.actions, _width_of_masks(steps), is_typed)
         steps = replace(steps, action_space=space, inferred=steps.inferred | {"action"})
     steps = _with_checked_actions(steps, name, locate, clip_actions)
     return _with_masks(steps, name, locate)
@@ -159,6 +158,13 @@ def _with_finals(steps: Steps, path: KeyPath) -> np.ndarray:
     values = steps.observations[path]
     is_category = values.ndim == 1 and values.dtype.kind != "f"
     return np.concatenate([values, steps.final_observations[path]]) if is_category else values
+
+
+def _width_of_masks(steps: Steps) -> int | None:
+    if steps.masks is not None:
+        return steps.masks.shape[1]
+    observed = steps.observations.get((MASK_KEY,))
+    return None if observed is None or steps.actions.dtype.kind == "f" else observed[0].size
 
 
 def _with_checked_actions(steps: Steps, name: str, locate: Locate, clip: bool) -> Steps:

@@ -130,7 +130,8 @@ def _play_round(
     playing = np.arange(simulator.num_envs) < wanted
     lengths, terminated = np.zeros(len(playing), np.int64), np.zeros_like(playing)
     observations, masks = [simulator.observation], [simulator.action_mask]
-    actions, rewards = [], []
+    actions: list[np.ndarray] = []
+    rewards: list[np.ndarray] = []
     while playing.any() and len(actions) < limit:
         action = choose(simulator)
         step = simulator.step(action)

@@ -84,7 +84,11 @@ def _by_path(value: Any, space: Any, path: KeyPath = ()) -> dict[KeyPath, Any]:
     """A dict names the columns of each key. For a Tuple space, a list names those of each part."""
     if isinstance(value, Mapping) and value:
         inner = [(key, each, _subspace(space, key)) for key, each in value.items()]
-    elif isinstance(space, spaces.Tuple) and np.iterable(value) and len(value) == len(space):
+    elif (
+        isinstance(space, spaces.Tuple)
+        and isinstance(value, list | tuple)
+        and len(value) == len(space)
+    ):
         inner = [(at, each, space[at]) for at, each in enumerate(value)]
     elif isinstance(space, spaces.Dict | spaces.Tuple):
         parts = ", ".join(subscripts(each) for each in leaves(space))

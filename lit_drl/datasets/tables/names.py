@@ -43,10 +43,8 @@ def _words(name: str) -> str:
 def find(table: str, argument: str, wanted: str, header: Sequence[str]) -> list[int]:
     found = matches(wanted, header)
     if not found:
-        numbered = next(
-            (f"{wanted}{s}*" for s in ("_", "") if matches(f"{wanted}{s}*", header)), ""
-        )
-        hint = f" Did you mean {numbered!r}?" if numbered else did_you_mean(wanted, header)
+        patterns = [each for each in (f"{wanted}_*", f"{wanted}*") if matches(each, header)[1:]]
+        hint = f" Did you mean {patterns[0]!r}?" if patterns else did_you_mean(wanted, header)
         raise ConfigError(
             f"{table} has no column {wanted!r}, which {argument} names.{hint} Its columns are "
             f"{listed(header)}."

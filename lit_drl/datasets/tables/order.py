@@ -7,7 +7,7 @@ from lit_drl.datasets.tables.log import Log
 from lit_drl.errors import ConfigError
 
 GAP = 1.5  # times the usual step: clocks jitter, but a missing row doubles the step
-STEPS_TO_FIND_THE_USUAL = 100_000
+ROWS_AT_ONCE = 2**16
 
 
 def sort_rows(log: Log, is_flagged: np.ndarray) -> None:
@@ -57,20 +57,31 @@ def require_distinct_times(log: Log, ends: np.ndarray) -> None:
     )
 
 
+def _sample_of_inner_rows(ends: np.ndarray) -> np.ndarray:
+    """Rows that their episode goes on after, from all over the log."""
+    stride = 1 + len(ends) // ROWS_AT_ONCE
+    starts = range(0, len(ends), ROWS_AT_ONCE)
+    return np.concatenate(
+        [start + np.flatnonzero(~ends[start : start + ROWS_AT_ONCE])[::stride] for start in starts]
+    )
+
+
 def find_gaps(log: Log, ends: np.ndarray, policy: str) -> np.ndarray:
     """The rows after which the episode is cut."""
     gaps = np.zeros(len(ends), bool)
     if log.times is None or policy == "ignore" or ends.all():
         return gaps
-    steps = np.diff(log.times)
-    steps[ends[:-1]] = np.nan
-    sample = steps[:: max(1, len(steps) // STEPS_TO_FIND_THE_USUAL) | 1]
-    usual = np.nanquantile(steps if np.isnan(sample).all() else sample, 0.5, method="lower")
-    gaps[:-1] = steps > GAP * usual
+    times, inner = log.times, _sample_of_inner_rows(ends)
+    usual = np.quantile(times[inner + 1] - times[inner], 0.5, method="lower")
+    for start in range(0, len(times), ROWS_AT_ONCE):
+        steps = np.diff(times[start : start + ROWS_AT_ONCE + 1])
+        gaps[start : start + len(steps)] = steps > GAP * usual
+    gaps[ends] = False
     if policy == "error" and gaps.any():
         at = int(np.argmax(gaps))
+        step = times[at + 1] - times[at]
         raise ConfigError(
-            f"{log.place(at + 1, 'time')} comes {steps[at]:g} after {log.row(at)}, but the usual "
+            f"{log.place(at + 1, 'time')} comes {step:g} after {log.row(at)}, but the usual "
             f"step is {usual:g}, so rows may be missing ({counted(gaps.sum(), 'gap')} in all). "
             "Give gaps='split' to cut the episode at a gap, or gaps='ignore' for irregular steps."
         )

@@ -13,6 +13,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
+from statistics import median_low
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -104,11 +105,12 @@ def _layouts(head: bytes, encoding: str, wanted: Sequence[str]) -> Iterator[tupl
         widths = Counter(len(row) for row in rows if any(row))
         for at, row in enumerate(rows):
             if any(row):
-                is_data = at and sum(map(_is_number, row)) > len(row) / 2
+                is_data = at > 0 and _is_mostly_numbers(lines[at])
                 found = 0 if is_data else sum(bool(matches(each, row)) for each in wanted)
                 is_table = len(row) > 1 and widths[len(row)] >= max(widths.values()) / 2
                 is_full = sum(map(bool, row)) > len(row) / 2
-                score = (found, is_table and separator != " ", is_table, is_full, not is_data)
+                is_split = is_table and separator != " "
+                score = (found, not is_data, is_split, is_table, is_full)
                 yield score, Layout(encoding, separator, at, row)
 
 
@@ -121,8 +123,9 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+\d.,eE]+", cell)) and not cell.isalpha()
+def _is_mostly_numbers(line: str) -> bool:
+    words = re.findall(r"[^\s,;|\"]+", line)
+    return sum(bool(re.match(r"[-+.]*\d", word)) for word in words) > len(words) / 2
 
 
 def _blocks(path: Path, name: str, layout: Layout) -> Iterator[Block]:
@@ -193,10 +196,9 @@ def _uneven_rows(text: str, first_row: int, name: str, layout: Layout) -> list[A
     rows = [
         [] if row and row[0].startswith(("#", "```")) and len(row) != width else row for row in rows
     ]
-    # A row may stop before columns that are mostly empty, such as notes. Any other has lost a cell.
-    filled = [row for row in rows if any(map(str.strip, row))]
-    lengths = sorted(max(at + 1 for at, cell in enumerate(row) if cell.strip()) for row in filled)
-    needed = min(width, lengths[len(lengths) // 2]) if lengths else 0
+    # If most rows leave out their last cells, those are empty. Else a short row has lost one.
+    lengths = [len(row) for row in rows if any(map(str.strip, row))]
+    needed = min(width, median_low(lengths or [0]))
     for number, row in enumerate(rows, first_row):
         is_short = len(row) < needed and any(map(str.strip, row))
         if is_short or any(map(str.strip, row[width:])):
