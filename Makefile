@@ -32,15 +32,17 @@ lint: .venv/.installed-dev
 docs: .venv/.installed-dev
 	$(BIN)/zensical build --clean --strict
 
-bench: .venv/.installed-slow .venv-sbx/.installed
+bench: .venv/.installed-slow .venv-sbx/.installed .venv-d3rlpy/.installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.replay
 	$(BIN)/python -m benchmarks.studies
+	$(BIN)/python -m benchmarks.datasets
+	$(BIN)/python -m benchmarks.offline --jobs 1
 
-# JAX, which SBX runs on, has needs of its own.
-.venv-sbx/.installed: benchmarks/sbx-requirements.txt
-	$(PYTHON) -m venv .venv-sbx
-	.venv-sbx/bin/python -m pip install --requirement $<
+# SBX, which runs on JAX, and d3rlpy have needs of their own.
+.venv-sbx/.installed .venv-d3rlpy/.installed: .venv-%/.installed: benchmarks/%-requirements.txt
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --requirement $<
 	touch $@
 
 # Each lower bound of pyproject.toml, as a pin. uv finds test tools that fit them far sooner than pip.

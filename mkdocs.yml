@@ -40,6 +40,9 @@ nav:
       - tuning.md
       - studies.md
       - scaling.md
+  - Learn from data:
+      - offline.md
+      - datasets.md
   - Keep and use:
       - tracking.md
       - checkpoints.md
@@ -50,5 +53,6 @@ nav:
       - arguments.md
       - api.md
       - results.md
+      - results-offline.md
       - performance.md
       - architecture.md

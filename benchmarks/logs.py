@@ -1,7 +1,6 @@
 """Records the datasets of benchmarks.offline: python -m benchmarks.logs [NAME ...]"""
 
 import argparse
-import csv
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -20,9 +19,8 @@ FOLDER = Path("runs/datasets")
 SEED = 77  # of the agents that are recorded, and of their episodes
 EXPERTS = {"cartpole": "cartpole/ppo", "lunarlander": "lunarlander/ppo"}
 EXPERTS["mountaincar"] = "mountaincar/dqn"
-# The return at which SAC counts as half-trained, timesteps between looks, and steps to record.
+# The return at which SAC is stopped, the timesteps between validations, and the steps to record.
 HALF_TRAINED = {"pendulum": (-800, 200, 20_000), "hopper": (1000, 2500, 50_000)}
-BATTERY_DAYS, BATTERY_NOISE = 365, 0.3
 BATTERY_COLUMNS = ("charge", "load", "price", "time")
 
 
@@ -83,24 +81,8 @@ def half_trained(task: str) -> None:
     episodes.save(FOLDER / f"{task}-medium")
 
 
-def write_battery_log(path: Path, days: int = BATTERY_DAYS) -> None:
-    """A year of the owner's rule, which three times in ten does something at random."""
-    env, rng = battery.Battery(), np.random.default_rng(SEED)
-    with path.open("w", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(["day", *BATTERY_COLUMNS, "action", "reward", "ended"])
-        for day in range(days):
-            observation, ended = env.reset(seed=SEED + day)[0], False
-            while not ended:
-                is_random = rng.random() < BATTERY_NOISE
-                action = rng.integers(3) if is_random else battery.rule(observation)
-                readings = [observation[name][0] for name in BATTERY_COLUMNS]
-                observation, reward, ended, _, _ = env.step(action)
-                writer.writerow([day, *readings, action, reward, ended])
-
-
 MAKERS: dict[str, Callable[[], None]] = {
-    "battery.csv": partial(write_battery_log, FOLDER / "battery.csv"),
+    "battery.csv": partial(battery.write_log, FOLDER / "battery.csv"),
     **{f"{task}-expert": partial(expert, task) for task in EXPERTS},
     **{f"{task}-medium": partial(half_trained, task) for task in HALF_TRAINED},
 }

@@ -18,7 +18,7 @@ from benchmarks.learning import FINAL_SEED, quiet_trainer
 from benchmarks.sheet import Row, add_options, fill, markdown
 from lit_drl.examples import battery
 
-UPDATES, EPISODES = 10_000, 50
+UPDATES, EPISODES = 5000, 30
 D3RLPY = ".venv-d3rlpy/bin/python"
 ENVS = {
     "cartpole": "CartPole-v1",

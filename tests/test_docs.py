@@ -66,6 +66,16 @@ def test_a_page_trains_an_agent(page):
     assert run_blocks(f"docs/{page}.md", with_tiny_budget)["model"].timesteps >= 400
 
 
+def test_from_logs_to_a_deployed_policy(monkeypatch):
+    def briefly(code):
+        return re.sub(r"(updates|days)=[\d_]+", r"\g<1>=20", with_tiny_budget(code))
+
+    monkeypatch.setattr("lit_drl.evaluation.estimate.UPDATES_OF_THE_LOGGED_POLICY", 20)
+    names = run_blocks("docs/offline.md", briefly)
+    assert names["action"] in (0, 1, 2)
+    assert (names["tuned"].policy_warmup, names["helped"].timesteps >= 400) == (40, True)
+
+
 def test_the_study_files():
     run_blocks("docs/studies.md")
     study = Study.read("battery.yaml")

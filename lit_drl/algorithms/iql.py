@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lit_drl import checks
-from lit_drl.acting.agent import action_probabilities
+from lit_drl.acting.agent import action_probabilities, encode_step
 from lit_drl.algorithms.offline import Offline, ValueSettings
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.errors import ConfigError
@@ -50,14 +50,15 @@ class IQL(ValueSettings, Offline):
     def loss(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
         """The three networks share no weights, so in the sum each has only its own loss."""
         observation, action = minibatch["observation"], minibatch["action"]
+        mask, next_mask = minibatch.get("action_mask"), minibatch.get("next_action_mask")
         with torch.no_grad():
             q_value = self.target_critics.values(observation, action).amin(0)
-            next_value = self.value_network(minibatch["next_observation"])
+            next_value = self.value_network(minibatch["next_observation"], next_mask)
             target = td_target(minibatch["reward"], minibatch["discount"], next_value)
-        advantage = q_value - self.value_network(observation)
+        advantage = q_value - self.value_network(observation, mask)
         value_loss = expectile_loss(advantage, self.expectile).mean()
         critic_loss = (self.critics.values(observation, action) - target).square().sum(0).mean()
-        policy = self.actor(observation, minibatch.get("action_mask"))
+        policy = self.actor(observation, mask)
         policy_loss = -(self._weights(advantage.detach()) * policy.log_prob(action)).mean()
         extras = {"loss/value": value_loss, "loss/critic": critic_loss, "loss/policy": policy_loss}
         extras["q/mean"] = in_env_units(q_value.mean(), self.reward_moments)
@@ -80,10 +81,13 @@ class IQL(ValueSettings, Offline):
         """The probability of each discrete action, as a policy gradient gives it."""
         return action_probabilities(self, self.actor, observation, action_mask)
 
-    def value(self, observation: Any) -> Tensor:
+    def value(self, observation: Any, action_mask: Any = None) -> Tensor:
         """V(s) for one raw observation, in the data's own units of reward."""
+        encoded, mask, _ = encode_step(self, observation, action_mask)
+        if mask is None and self.spaces.has_action_mask:
+            raise ConfigError("The value depends on which actions are allowed. Pass action_mask.")
         with self.evaluating():
-            value = self.value_network(self.encode(observation))[0]
+            value = self.value_network(encoded, mask if self.spaces.has_action_mask else None)[0]
         return in_env_units(value, self.reward_moments)
 
     @classmethod
@@ -97,7 +101,8 @@ class IQL(ValueSettings, Offline):
     def _build_networks(self) -> None:
         super()._build_networks()
         self.actor = DataPolicy(self.architecture, self.spaces.action)
-        self.value_network = ValueNetwork(replace(self.architecture, layer_norm=True))
+        mask_size = sum(self.spaces.action.sizes) if self.spaces.has_action_mask else 0
+        self.value_network = ValueNetwork(replace(self.architecture, layer_norm=True), mask_size)
         self.critics = DataCritics(self.architecture, self.spaces.action, critics=2)
         self.target_critics: DataCritics
         self.target_networks.add("target_critics", online="critics")

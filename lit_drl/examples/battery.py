@@ -1,6 +1,8 @@
 """A home battery on a spot tariff: charge when electricity is cheap, and use it when it is not."""
 
+import csv
 import math
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -74,3 +76,18 @@ def rule(observation: Observation) -> int:
 def continuous_rule(observation: Observation) -> np.ndarray:
     """The same thresholds, at full power."""
     return np.array([(rule(observation) - 1) * MAX_POWER], np.float32)
+
+
+def write_log(path: str | Path, days: int = 365, noise: float = 0.3, seed: int = 77) -> None:
+    """A CSV file of the rule at work. With the probability `noise`, it acts at random."""
+    env, rng = Battery(), np.random.default_rng(seed)
+    with open(path, "w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["day", "charge", "load", "price", "time", "action", "reward", "ended"])
+        for day in range(days):
+            observation, ended = env.reset(seed=seed + day)[0], False
+            while not ended:
+                action = rng.integers(3) if rng.random() < noise else rule(observation)
+                readings = [reading[0] for reading in observation.values()]
+                observation, reward, ended, _, _ = env.step(action)
+                writer.writerow([day, *readings, action, reward, ended])

@@ -80,13 +80,17 @@ class DataCritics(Critics):
 
 
 class ValueNetwork(nn.Module):
-    """State values, [batch]."""
+    """State values, [batch]. They depend on which actions are allowed, so it reads the mask too."""
 
-    def __init__(self, architecture: Architecture) -> None:
+    def __init__(self, architecture: Architecture, mask_size: int) -> None:
         super().__init__()
         self.inputs = architecture.inputs()
-        self.body, width = architecture.body(copy_encoder=True)
-        self.head = nn.Linear(width, 1)
+        self.encoder, width = architecture.new_encoder(copy_own=True)
+        layers, width = architecture.hidden_layers(width + mask_size, architecture.hidden_sizes)
+        self.hidden, self.head = nn.Sequential(*layers), nn.Linear(width, 1)
 
-    def forward(self, observation: Tensor) -> Tensor:
-        return in_float32(self.head, self.body(self.inputs(observation))).squeeze(-1)
+    def forward(self, observation: Tensor, action_mask: Tensor | None = None) -> Tensor:
+        features = self.encoder(self.inputs(observation))
+        if action_mask is not None:
+            features = torch.cat([features, action_mask.to(features.dtype)], 1)
+        return in_float32(self.head, self.hidden(features)).squeeze(-1)

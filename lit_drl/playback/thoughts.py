@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from lit_drl.acting.agent import encode_step
+from lit_drl.algorithms import IQL
 from lit_drl.playback.episode import Step
 
 WIDTH, MARGIN, LABEL_WIDTH, MIN_HEIGHT = 340, 12, 84, 240
@@ -24,6 +25,8 @@ def predicted_value(model: Any, step: Step) -> float | None:
         return float(model.q_values(step.observation)[_chosen(model, step)])
     if hasattr(model, "q_value"):
         return float(model.q_value(step.observation, step.action))
+    if isinstance(model, IQL):
+        return float(model.value(step.observation, step.action_mask))
     if step.memory is None:
         return float(model.value(step.observation)) if has_values(model) else None
     with model.evaluating():

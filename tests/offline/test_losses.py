@@ -66,8 +66,9 @@ def test_iql_against_a_loop(env):
     for row in rows(minibatch):
         pair = row["observation"], row["action"]
         lower = min(model.target_critics.values(*pair).flatten().tolist())
-        advantages.append(lower - model.value_network(pair[0]).item())
-        target = row["reward"] + row["discount"] * model.value_network(row["next_observation"])
+        advantages.append(lower - model.value_network(pair[0], row.get("action_mask")).item())
+        following = model.value_network(row["next_observation"], row.get("next_action_mask"))
+        target = row["reward"] + row["discount"] * following
         critic_errors.append(sum((q - target).item() ** 2 for q in model.critics.values(*pair)))
         likelihoods.append(log_likelihood(model, row))
     weights = [min(3.0, math.exp(2 * each / np.std(advantages))) for each in advantages]
