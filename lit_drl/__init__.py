@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from lit_drl.algorithms.twin_dqn import TwinDQN
     from lit_drl.evaluation.episodes import evaluate
     from lit_drl.functional.tabular import q_value_iteration
+    from lit_drl.playback.match import match
     from lit_drl.runs.from_recipe import from_recipe
     from lit_drl.runs.process import tune_process
     from lit_drl.studies.runner import compare
@@ -49,6 +50,7 @@ __all__ = [
     "evaluate",
     "from_recipe",
     "load",
+    "match",
     "q_value_iteration",
     "tune",
     "tune_process",
@@ -60,6 +62,7 @@ _HOMES = {
     "evaluate": "evaluation.episodes",
     "from_recipe": "runs.from_recipe",
     "load": "algorithms.loading",
+    "match": "playback.match",
     "q_value_iteration": "functional.tabular",
     "tune": "tuning.runner",
     "tune_process": "runs.process",

@@ -24,7 +24,6 @@ class Agent(Remembering, Protocol):
     """What acting and evaluation need of a module."""
 
     eval_source: EnvSource
-    spaces: Spaces
     timesteps: int
     has_missed_a_mask: bool
 
@@ -49,6 +48,8 @@ class Agent(Remembering, Protocol):
     def evaluating(self) -> AbstractContextManager[None]: ...
 
     def open_loader(self) -> RolloutLoader | None: ...
+
+    def load_opponent(self, path: Any) -> Any: ...
 
 
 def act(agent: Agent, observation: Any, action_mask: Any, rng: np.random.Generator | None) -> Any:
@@ -76,12 +77,14 @@ def greedy_actions(
     agent: Agent, observations: Any, action_mask: Any, memory: Tensor | None, reward: Tensor | None
 ) -> Any:
     """For batches of tensors in the env's own terms, in a form that an exporter can trace."""
-    spaces = agent.spaces
+    spaces = agent.spaces.of_actor
     encoded = tensors.to_network(spaces.observation, observations, agent.device)
     if action_mask is None and spaces.mask_is_observed:
         action_mask = spaces.observed_mask(encoded)
     if (action_mask := _mask_for(agent, observations, action_mask)) is not None:
         action_mask = torch.as_tensor(action_mask).to(agent.device, torch.bool)
+    if spaces is not agent.spaces:
+        encoded = tensors.with_blank_parts(agent.spaces, encoded)
     if memory is None:
         return tensors.to_env(spaces.action, agent.choose_action(encoded, action_mask, None))
     count = (encoded[0] if isinstance(encoded, list) else encoded).shape[0]
@@ -92,7 +95,7 @@ def greedy_actions(
 
 def prediction_inputs(spaces: Spaces, batch: Any) -> tuple[Any, ...]:
     """The observations in a dataloader's batch, and perhaps their action masks."""
-    keys = {part.path[0] for part in spaces.observation.parts if part.path}
+    keys = {part.path[0] for part in spaces.of_actor.observation.parts if part.path}
     if isinstance(batch, list | tuple) and 0 not in keys:
         return tuple(batch)  # a TensorDataset's columns
     if isinstance(batch, dict) and "observation" in batch.keys() - keys:
@@ -103,8 +106,13 @@ def prediction_inputs(spaces: Spaces, batch: Any) -> tuple[Any, ...]:
 def encode_step(agent: Agent, observation: Any, mask: Any) -> tuple[Tensor, Tensor | None, bool]:
     """A raw observation and its mask as batches, and whether they were batches already."""
     spaces = agent.spaces
-    is_batch = _is_batch(spaces, observation)
-    encoded = torch.from_numpy(spaces.observation.encode(observation, batched=is_batch))
+    is_batch = _is_batch(spaces.of_actor, observation)
+    if spaces.actor_parts is None:
+        encoded = torch.from_numpy(spaces.observation.encode(observation, batched=is_batch))
+    else:
+        parts = spaces.of_actor.observation.parts
+        arrays = [part.encode(part.pick(observation), is_batch) for part in parts]
+        encoded = torch.from_numpy(spaces.join_actor_parts(arrays))
     if (mask := _mask_for(agent, observation, mask)) is not None:
         masks = _encode_masks(spaces, mask if is_batch else [mask], len(encoded))
         mask = torch.from_numpy(masks).to(agent.device)

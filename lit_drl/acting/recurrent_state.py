@@ -8,11 +8,13 @@ from torch import Tensor
 
 from lit_drl.envs.simulator import Simulator
 from lit_drl.errors import ConfigError
+from lit_drl.spaces.description import Spaces
 
 
 class Remembering(Protocol):
     memory_width: int
     takes_reward: bool
+    spaces: Spaces
 
     @property
     def device(self) -> Any: ...
@@ -34,6 +36,10 @@ class RecurrentState:
         self.latest: Tensor | None = None
 
     def before_step(self, agent: Remembering, simulator: Simulator) -> Tensor:
+        if simulator.memories is not None:
+            blank = np.zeros(agent.memory_width, dtype=np.float32)
+            rows = [blank if each is None else each for each in simulator.memories]
+            return torch.from_numpy(np.array(rows)).to(agent.device)
         # A new episode has length 0, even one that a resume or a validation started.
         goes_on = simulator.lengths > 0
         if self.latest is None or not goes_on.any():
@@ -49,8 +55,8 @@ class RecurrentState:
 class Player:
     """Acts in a loop of your own, and keeps the module's memory if it has one."""
 
-    def __init__(self, agent: Remembering, deterministic: bool) -> None:
-        self._agent, self._deterministic = agent, deterministic
+    def __init__(self, agent: Remembering, deterministic: bool, name: Any = None) -> None:
+        self._agent, self._deterministic, self._name = agent, deterministic, name
         self.memory: Tensor | None = None
         self._was_reset: np.ndarray | None = None
 
@@ -65,6 +71,7 @@ class Player:
             and np.size(reward) == len(self._was_reset)
         ):
             reward = np.where(self._was_reset, 0, np.ravel(reward))  # 0 in a new episode
+        observation = self._agent.spaces.with_id(observation, self._name)
         action, self.memory = self._agent.act_from(
             self.memory, observation, action_mask, reward, self._deterministic
         )

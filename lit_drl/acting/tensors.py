@@ -23,6 +23,17 @@ def to_network(layout: ObservationLayout, observations: Any, device: torch.devic
     return pieces if layout.is_composite else pieces[0]
 
 
+def with_blank_parts(spaces: Spaces, of_actor: Tensor | list[Tensor]) -> list[Tensor]:
+    """The actor's parts, with zeros for those that only the critic reads."""
+    pieces = of_actor if isinstance(of_actor, list) else [of_actor]
+
+    def blank(part: Part) -> Tensor:
+        shape, dtype = (pieces[0].shape[0], *part.shape), getattr(torch, part.dtype)
+        return pieces[0].new_zeros(shape, dtype=dtype)
+
+    return spaces.with_blank_parts(pieces, blank)
+
+
 def to_env(layout: ActionLayout, action: Tensor) -> Tensor:
     """A policy's actions as the env takes them, within its bounds."""
     low, high = torch.tensor([layout.low, layout.high], device=action.device)
@@ -73,7 +84,7 @@ class Signature:
 
     @classmethod
     def of(cls, module: Any) -> "Signature":
-        return cls(module.spaces, module.memory_width, module.takes_reward)
+        return cls(module.spaces.of_actor, module.memory_width, module.takes_reward)
 
     @cached_property
     def inputs(self) -> list[Input]:

@@ -25,12 +25,12 @@ from lit_drl.networks.normalization import ClippedMoments, RewardScale, in_env_u
 from lit_drl.settings.declare import Auto, AutoSchedule, Defaults, Derived, Setting, When, setting
 from lit_drl.settings.defaults import (
     falling_rate,
-    has_encoder,
     hidden_layers,
     is_legacy,
     unless,
 )
 from lit_drl.settings.resolve import Settings
+from lit_drl.training.agent_settings import CriticSettings, may_share_a_network
 from lit_drl.training.intrinsic import ENV_REWARD
 from lit_drl.training.memory_settings import check_memory_settings, memory_design
 from lit_drl.training.module import Algorithm
@@ -42,7 +42,11 @@ from lit_drl.training.shared_settings import (
 )
 
 EVALUATION_PASS_BYTES = 2**22  # of observations at once, to bound the memory that images take
-SHARED_IF_ENCODER = Derived("true for images and your own encoder", has_encoder, is_stored=False)
+SHARED_IF_ENCODER = Derived(
+    "true for images and your own encoder, if both read the same keys",
+    may_share_a_network,
+    is_stored=False,
+)
 
 
 def has_box_actions(settings: Settings) -> bool:
@@ -50,15 +54,15 @@ def has_box_actions(settings: Settings) -> bool:
 
 
 def rollout_size(settings: Settings) -> int:
-    return settings.num_envs * settings.rollout_length
+    return settings.num_agents * settings.rollout_length
 
 
 def _steps(settings: Settings) -> int:
     timesteps = max(8 * 128, settings.total_timesteps // 64)
-    return min(128, max(8, timesteps // settings.num_envs))
+    return min(128, max(8, timesteps // settings.num_agents))
 
 
-class ActorCritic(NetworkSettings, Algorithm):
+class ActorCritic(NetworkSettings, CriticSettings, Algorithm):
     """The base of the policy gradients.
 
     A subclass provides `improve`, which gets a flat rollout with its advantages.
@@ -257,7 +261,7 @@ class ActorCritic(NetworkSettings, Algorithm):
         reward = batch["reward"]
         returns, done = to_numpy(reward).copy(), to_numpy(batch["done"])
         for step in range(returns.shape[1]):
-            returns[:, step] += self.gamma * self._running_return
+            returns[:, step] += self.gamma * self._running_return[: len(returns)]
             self._running_return = returns[:, step] * ~done[:, step]
         if not self.freeze_statistics:
             moments.update(to_tensor(returns.ravel(), like=reward), self.ranks.mean)
@@ -341,7 +345,7 @@ class ActorCritic(NetworkSettings, Algorithm):
         )
 
     def start_rank_state(self) -> None:
-        self._running_return = np.zeros(self.num_envs, dtype=np.float32)
+        self._running_return = np.zeros(self._settings.num_agents, dtype=np.float32)
         self._recurrent_state = RecurrentState()
 
     def rank_state(self) -> dict[str, Any]:

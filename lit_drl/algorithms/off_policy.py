@@ -24,6 +24,7 @@ from lit_drl.settings.declare import AutoSchedule, Defaults, Derived, Setting, W
 from lit_drl.settings.defaults import falling_rate
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
+from lit_drl.training.agent_settings import CriticSettings
 from lit_drl.training.module import Algorithm
 from lit_drl.training.optimization.graph import Extras, Scalars
 from lit_drl.training.replay import Replay, mean_error
@@ -35,7 +36,7 @@ from lit_drl.training.shared_settings import (
 )
 
 
-class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
+class OffPolicyActorCritic(NetworkSettings, ReplaySettings, CriticSettings, Algorithm):
     """The base of SAC, TD3 and TQC.
 
     A subclass gives its policy, the critics' target and the actor's loss. Actions lie in [-1, 1].
@@ -191,7 +192,7 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, Algorithm):
 
     def start_rank_state(self) -> None:
         is_pink = self.exploration_noise == "pink"
-        self.exploration = ActionNoise((self.num_envs, self.action_size), is_pink)
+        self.exploration = ActionNoise((self._settings.num_agents, self.action_size), is_pink)
 
     def rank_state(self) -> dict[str, Any]:
         return {"exploration": self.exploration.state_dict()}

@@ -9,6 +9,7 @@ from lit_drl.settings.plain import is_same, is_stored, usable
 
 ENV_ARGUMENTS = {"env", "env_kwargs", "wrappers"}
 EVAL_ENV_ARGUMENTS = {"eval_env", "eval_env_kwargs", "eval_wrappers"}
+_ONLY_FOR_A_FIT = {"optimizer", "opponents", "eval_opponents"}
 
 
 def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
@@ -21,13 +22,13 @@ def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dic
         if overrides.keys() & ENV_ARGUMENTS:
             _ask_for(lost)
         arguments["env"] = Missing(lost)
-    if "optimizer" in missing:
-        arguments["optimizer"] = Missing({"optimizer"})
+    for name in missing & _ONLY_FOR_A_FIT:
+        arguments[name] = Missing({name})
     if lost := missing & EVAL_ENV_ARGUMENTS:
         if overrides.keys() & EVAL_ENV_ARGUMENTS:
             _ask_for(lost)
         arguments["eval_env"] = Missing(lost)
-    if lost := missing - ENV_ARGUMENTS - EVAL_ENV_ARGUMENTS - {"optimizer"}:
+    if lost := missing - ENV_ARGUMENTS - EVAL_ENV_ARGUMENTS - _ONLY_FOR_A_FIT:
         _ask_for(lost)
     return arguments | overrides
 

@@ -23,6 +23,9 @@ _FIXED_FOR_A_RUN = (
     "v_max",
     "memory_inputs",
     "channels",
+    "agents",
+    "actor_keys",
+    "critic_keys",
 )
 _FIXED_FOR_A_REPLAY = ("num_envs", "buffer_size", "n_step", "prioritized", "priority_alpha")
 Changes = dict[str, str]

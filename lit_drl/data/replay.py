@@ -24,6 +24,7 @@ class ReplayLoader(RolloutLoader):
     """
 
     steps_ahead = 64
+    is_replayed = True
 
     def __init__(
         self,

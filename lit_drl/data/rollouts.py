@@ -9,17 +9,18 @@ from tensordict import TensorDict
 from torch import Tensor
 from torchrl.collectors import Collector
 
+from lit_drl.data.agent_rollouts import LONGEST_EPISODE, AgentRollouts
 from lit_drl.data.backlog import Backlog
 from lit_drl.envs import unchecked
+from lit_drl.envs.agents.simulator import AgentSimulator
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.torchrl_env import TorchRLEnv
 from lit_drl.errors import TrainingError
 
-LONGEST_EPISODE = 100_000
-
 
 class Agent(Protocol):
     timesteps: int
+    takes_reward: bool
 
     def before_rollout(self) -> None: ...
 
@@ -57,6 +58,7 @@ class RolloutLoader:
     # How many extra steps to keep of an env that gets ahead in a next-step vector env. On-policy,
     # they would be stale.
     steps_ahead = 0
+    is_replayed = False
 
     def __init__(self, simulator: Simulator, agent: Agent, rollout_length: int) -> None:
         self.simulator, self.agent, self.rollout_length = simulator, agent, rollout_length
@@ -67,6 +69,9 @@ class RolloutLoader:
         self.collector: Collector | None = None
         self._steps = Steps()
         self._backlog: Backlog | None = None
+        self.of_agents: AgentRollouts | None = None  # for several agents, in the collector's place
+        if isinstance(simulator, AgentSimulator):
+            self.of_agents = AgentRollouts(simulator, agent.collect_step, agent.takes_reward)
 
     def __len__(self) -> int:
         return self.iterations_per_epoch
@@ -90,9 +95,12 @@ class RolloutLoader:
     def collect(self) -> Steps:
         """One rollout, which the next overwrites."""
         with self.agent.acting():
-            steps = self._real_steps() if self.simulator.has_idle_steps else self._rollout()
+            if self.of_agents is not None:
+                steps = self._steps_of_agents(self.of_agents)
+            else:
+                steps = self._real_steps() if self.simulator.has_idle_steps else self._rollout()
             self.agent.add_intrinsic_rewards(steps)
-        self.timesteps_collected = self.simulator.num_envs * self.rollout_length
+        self.timesteps_collected = self.simulator.num_agents * self.rollout_length
         return steps
 
     def open(self) -> bool:
@@ -100,6 +108,10 @@ class RolloutLoader:
         simulator = self.simulator
         restored = simulator.open(afresh=self.is_mid_rollout)
         self.is_mid_rollout, self._backlog = False, None
+        if self.of_agents is not None:
+            if not restored:
+                self.of_agents.forget_episodes()
+            return restored
         if self.collector is not None:
             self.collector.shutdown()
         steps_at_once = 1 if simulator.has_idle_steps else self.rollout_length
@@ -134,6 +146,12 @@ class RolloutLoader:
         self.collector.rollout()
         return self._steps
 
+    def _steps_of_agents(self, rollouts: AgentRollouts) -> Steps:
+        take = rollouts.in_order if self.is_replayed else rollouts.by_agent
+        columns = take(self.rollout_length)
+        steps = zip(*(values.unbind() for values in columns.values()), strict=True)
+        return Steps(dict(zip(columns, step, strict=True)) for step in steps)
+
     def _real_steps(self) -> Steps:
         """A rollout without the steps that envs spend on their resets."""
         if self._backlog is None:
@@ -158,6 +176,8 @@ class EpisodeLoader(RolloutLoader):
         self.episodes_per_env = episodes_per_env
 
     def next_batch(self) -> TensorDict:
+        if self.of_agents is not None:
+            return self._episodes_of_agents(self.of_agents)
         simulator = self.simulator
         steps, episodes = Steps(), []
         played = torch.zeros(simulator.num_envs, dtype=torch.int64)
@@ -187,6 +207,15 @@ class EpisodeLoader(RolloutLoader):
             self.collector.reset()
         self.timesteps_collected = simulator.num_envs * len(steps)
         return batch
+
+    def _episodes_of_agents(self, rollouts: AgentRollouts) -> TensorDict:
+        """Of shape [1, steps], with the agents' trajectories end to end."""
+        with self.agent.acting():
+            steps = rollouts.whole_episodes(self.episodes_per_env)
+            self.agent.add_intrinsic_rewards([steps])
+        self.timesteps_collected = len(steps["done"])
+        columns = {key: values[None] for key, values in steps.items()}
+        return unchecked.new(columns, columns["done"].shape)
 
 
 def _as_policy(agent: Agent) -> Callable[[TensorDict], TensorDict]:

@@ -124,8 +124,7 @@ class TransitionStorage(Storage):
         reward = columns["reward"][first]
         discount = np.full(len(first), self.gamma, dtype=np.float32)
         for _ in range(self.n_step - 1):
-            goes_on = ~columns["done"][last]
-            last = (last + goes_on * self.num_envs) % self.max_size
+            last, goes_on = self._following(last)
             reward += goes_on * discount * columns["reward"][last]
             discount[goes_on] *= self.gamma
         arrays = {
@@ -140,6 +139,11 @@ class TransitionStorage(Storage):
             arrays["next_action_mask"] = columns["next_action_mask"][last]
         tensors = {key: torch.from_numpy(x) for key, x in arrays.items()}
         return unchecked.new(tensors, torch.Size(first.shape))
+
+    def _following(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The next transition of each one's episode, or itself, and whether there is one."""
+        goes_on = ~self.columns["done"][index]
+        return (index + goes_on * self.num_envs) % self.max_size, goes_on
 
     def _observations(self, index: np.ndarray, is_next: bool) -> np.ndarray:
         frames, restarted = self.columns["frame"], self.columns["restarted"]

@@ -54,7 +54,7 @@ def for_evaluation(
     if kwargs is None:  # a callable may have its own arguments bound, which these would override
         kwargs = training.kwargs if isinstance(env, str) else {}
     # An instance may be a robot, and one env gives the same results as ten copies.
-    source = EnvSource(env, kwargs, training.wrappers, info_keys=training.info_keys, alone=True)
+    source = replace(training, env=env, kwargs=kwargs, alone=True)
     takes_workers = isinstance(env, str) and isinstance(training.env, str)
     return replace(source, subprocesses=training.subprocesses and takes_workers)
 

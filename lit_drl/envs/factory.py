@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from lit_drl.envs.agents.description import describe_agents
+from lit_drl.envs.agents.simulator import AgentSimulator
 from lit_drl.envs.backends.atari import AtariOptions, AtariSimulator
 from lit_drl.envs.backends.checked_env import MASK_METHOD, mask_source
 from lit_drl.envs.backends.gymnasium_simulator import GymnasiumSimulator
@@ -13,7 +15,7 @@ from lit_drl.envs.backends.vector_simulator import VectorSimulator
 from lit_drl.envs.checks import step_checks
 from lit_drl.envs.checks.faults import failure
 from lit_drl.envs.checks.reader import LARGEST_CODE
-from lit_drl.envs.layers import inner_envs_have
+from lit_drl.envs.layers import inner_envs_have, is_pettingzoo
 from lit_drl.envs.open_env import OpenEnv
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import EnvSource
@@ -32,7 +34,8 @@ def describe(source: EnvSource, looks_for_codes: bool = True) -> Spaces:
         return Spaces(observation, ActionLayout.of(envs.single_action_space))
     try:
         with closing(OpenEnv(source, seed=0)) as open_env:
-            spaces, first = _inspect_spaces(open_env)
+            inspect = describe_agents if is_pettingzoo(open_env.env) else _inspect_spaces
+            spaces, first = inspect(open_env)
     except TrainingError as error:
         raise ConfigError(f"{source.name}: {error}") from error.__cause__
     return _with_codes_marked(source, spaces, first) if looks_for_codes else spaces
@@ -40,6 +43,8 @@ def describe(source: EnvSource, looks_for_codes: bool = True) -> Spaces:
 
 def make_simulator(source: EnvSource, spaces: Spaces, num_envs: int, seed: list[int]) -> Simulator:
     """A simulator that is not open yet. A VectorEnv has its own number of envs."""
+    if spaces.roster is not None:
+        return AgentSimulator(source, spaces, num_envs, seed)
     if options := AtariOptions.of(source):
         return AtariSimulator(source, spaces, num_envs, seed, options)
     if source.vector_size:
@@ -105,8 +110,9 @@ def _with_codes_marked(source: EnvSource, spaces: Spaces, first: np.ndarray) -> 
     # Training will hit the same error, and can say at which timestep.
     with suppress(TrainingError), open_simulator(here, spaces, 1, [0]) as simulator:
         for _ in range(steps):
-            action = spaces.action.sample(simulator.num_envs, simulator.action_mask, rng)
-            largest = np.maximum(largest, peaks(simulator.step(action).next_observation))
+            action = spaces.action.sample(len(simulator.observation), simulator.action_mask, rng)
+            if len(seen := simulator.step(action).next_observation):
+                largest = np.maximum(largest, peaks(seen))
             if not (is_bytes & (largest <= LARGEST_CODE)).any():
                 return spaces
     parts = tuple(

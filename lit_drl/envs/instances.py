@@ -13,7 +13,8 @@ import numpy as np
 from gymnasium.utils import EzPickle
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
-from lit_drl.envs.layers import layers
+from lit_drl.envs.layers import is_pettingzoo, layers
+from lit_drl.envs.sample_play import sample_play
 from lit_drl.errors import ConfigError
 
 _CLAIMS: WeakValueDictionary[int, Any] = WeakValueDictionary()
@@ -56,7 +57,7 @@ def why_not_to_copy(env: Any) -> str | None:
     # These come before the trial copy, which may do harm just by being made or deleted.
     for part in (*_cores(env), *_parts_to_copy(env)):
         if isinstance(part, EzPickle):
-            return _REBUILT
+            return _why_not_to_rebuild(env) if is_pettingzoo(env) else _REBUILT
         if method := _method_that_releases(part):
             return f"{type(part).__name__}.{method} of a copy may release what the original holds"
     copies: dict[int, Any] = {}
@@ -90,6 +91,19 @@ def independent_copy(env: Any) -> Any:
         elif isinstance(value, np.random.RandomState | random.Random):
             value.seed(_new_seed())
     return duplicate
+
+
+def _why_not_to_rebuild(env: Any) -> str | None:
+    """Nearly all of PettingZoo's envs are EzPickle. A copy will do if it plays as the original."""
+    try:
+        duplicate = copy.deepcopy(env)
+        is_alike = sample_play(duplicate) == sample_play(env)
+    except Exception as error:
+        return f"playing a copy of it raised {type(error).__name__}: {error}"
+    pairs = zip(layers(env), layers(duplicate), strict=True)
+    is_alike = is_alike and all(_is_the_same(vars(own), vars(copied)) for own, copied in pairs)
+    duplicate.close()
+    return None if is_alike else _REBUILT
 
 
 def _new_seed() -> int:

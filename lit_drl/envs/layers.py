@@ -1,5 +1,7 @@
 """Looking through the wrappers around an env."""
 
+import inspect
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,15 +20,27 @@ _REWARDS_NORMALIZED = (
 )
 
 
+def is_pettingzoo(env: Any) -> bool:
+    """An env of either of its APIs. There can be none before it has been imported."""
+    library = sys.modules.get("pettingzoo")
+    return library is not None and isinstance(env, library.AECEnv | library.ParallelEnv)
+
+
 def layers(env: Any) -> Iterator[Any]:
     """From the outermost wrapper to the env itself."""
     yield env
     if isinstance(env, gym.Wrapper | VectorWrapper):
         yield from layers(env.env)
+    elif is_pettingzoo(env) and env.unwrapped is not env:
+        inner = vars(env).get("env") or vars(env).get("aec_env") or env.unwrapped
+        yield from layers(inner)
 
 
 def holder_of(env: Any, name: str) -> Any:
     """The outermost layer that has the attribute, or None."""
+    if is_pettingzoo(env):  # its wrappers answer for the env inside, but do not pass on a change
+        found = (x for x in layers(env) if inspect.getattr_static(x, name, x) is not x)
+        return next(found, None)
     return next((layer for layer in layers(env) if hasattr(layer, name)), None)
 
 

@@ -9,7 +9,7 @@ from lit_drl.envs.checks.faults import spaces_mismatch
 from lit_drl.envs.checks.reader import ObservationReader
 from lit_drl.envs.global_random import GlobalStreams
 from lit_drl.envs.instances import Claim
-from lit_drl.envs.layers import is_stock_gymnasium_env, normalizer_faults
+from lit_drl.envs.layers import is_pettingzoo, is_stock_gymnasium_env, normalizer_faults
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.actions import ActionLayout
@@ -24,8 +24,9 @@ class OpenEnv:
         self.source, self.streams = source, GlobalStreams(seed)
         self.env: Any = self.streams.run(lambda kwargs: source.make(**kwargs), extra_kwargs)
         try:
-            self.observation_space = self._space("observation_space")
-            self.action_space = self._space("action_space")
+            if not is_pettingzoo(self.env):  # which has spaces for each agent
+                self.observation_space = self._space("observation_space")
+                self.action_space = self._space("action_space")
             if isinstance(self.env.unwrapped, AsyncVectorEnv) and self.env.closed:
                 raise ConfigError(
                     f"{source.name} gives a vector env that has been closed. Make a new one on "

@@ -37,6 +37,14 @@ def find(name: str) -> EnvSpec:
     return spec
 
 
+def has(env_id: str) -> bool:
+    return _look_up(env_id) is not None
+
+
+def is_gymnasium_class(maker: Any) -> bool:
+    return isinstance(maker, type) and issubclass(maker, gym.Env)
+
+
 def import_user_module(name: str) -> ModuleType:
     """Import a module that is installed, or lies in the working folder."""
     folder = str(Path.cwd())

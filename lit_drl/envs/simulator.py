@@ -53,6 +53,7 @@ class Simulator(ABC):
     observation: np.ndarray
     action_mask: np.ndarray | None = None
     last_reward: np.ndarray | None = None  # not stored, so None after a resume
+    memories: list[Any] | None = None  # with several agents: that of the agent in each row
     frame_stack = 1  # the observation's first axis holds this many of the latest frames
     time_limit: int | None = None
     has_idle_steps = False
@@ -61,6 +62,7 @@ class Simulator(ABC):
 
     def __init__(self, source: EnvSource, spaces: Spaces, num_envs: int, seed: list[int]) -> None:
         self.source, self.spaces, self.num_envs = source, spaces, num_envs
+        self.num_agents = num_envs  # that learn
         self.scores = np.zeros(num_envs)
         self.lengths = np.zeros(num_envs, dtype=np.int64)
         self.finished: list[Episode] = []
@@ -177,7 +179,7 @@ class Simulator(ABC):
                 self._reseed(np.ones(self.num_envs, dtype=bool))
             self._check_mask()
         except Exception as error:
-            raise self._failure(error) from _original_error(error)
+            raise self._failure(error) from original_error(error)
 
     def step(self, action: np.ndarray) -> Step:
         """Take a policy's actions, and reset the envs whose episode ends."""
@@ -202,7 +204,7 @@ class Simulator(ABC):
                 self._end_episodes(step.restarted)
             self._check_mask()
         except Exception as error:
-            raise self._failure(error) from _original_error(error)
+            raise self._failure(error) from original_error(error)
         return step
 
     def episodes_so_far(self, which: np.ndarray, are_over: bool = False) -> dict[int, Episode]:
@@ -335,7 +337,7 @@ class Simulator(ABC):
         return TrainingError(f"{self.source.name}: {reason}")
 
 
-def _original_error(error: Exception) -> BaseException | None:
+def original_error(error: Exception) -> BaseException | None:
     """The exception that holds the env's own traceback."""
     return error.__cause__ if isinstance(error, LitDRLError) else error
 

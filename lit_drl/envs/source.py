@@ -4,21 +4,41 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AsyncVectorEnv, VectorEnv
 
 from lit_drl import checks
-from lit_drl.envs import instances, processes, registry
+from lit_drl.envs import instances, pettingzoo_names, processes, registry
 from lit_drl.envs.info_keys import InfoKeys, reductions_of
+from lit_drl.envs.layers import is_pettingzoo
 from lit_drl.envs.registry import import_user_module
+from lit_drl.envs.roles import Roles
 from lit_drl.envs.shared_metadata import make_with_own_metadata
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
 from lit_drl.extras import missing_extra
 
-Env = str | Callable[..., gym.Env] | Callable[..., VectorEnv] | gym.Env | VectorEnv
+
+@runtime_checkable
+class PettingZooEnv(Protocol):
+    """Either of its APIs, without importing it."""
+
+    def observation_space(self, agent: Any) -> Any: ...
+
+    def state(self) -> Any: ...
+
+
+Env = (
+    str
+    | Callable[..., gym.Env]
+    | Callable[..., VectorEnv]
+    | Callable[..., PettingZooEnv]
+    | gym.Env
+    | VectorEnv
+    | PettingZooEnv
+)
 Wrapper = str | dict[str, Any] | Callable[[gym.Env], gym.Env]
 
 
@@ -30,12 +50,13 @@ class EnvSource:
     subprocesses: bool = False
     info_keys: InfoKeys = ()
     alone: bool = False  # an instance is never copied
+    roles: Roles = field(default_factory=Roles)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.env, str) or self.is_instance or callable(self.env)):
             raise ConfigError(
-                "env must be an id, a Gymnasium env or vector env, or a callable that returns "
-                f"one, not {self.env!r}.{_porting_hint(self.env)}"
+                "env must be an id, a Gymnasium env or vector env, a PettingZoo env, or a "
+                f"callable that returns one, not {self.env!r}.{_porting_hint(self.env)}"
             )
         if not isinstance(self.kwargs, dict):
             raise ConfigError(f"env_kwargs must hold keys and values, not {self.kwargs!r}.")
@@ -50,11 +71,13 @@ class EnvSource:
 
     @property
     def is_instance(self) -> bool:
-        return isinstance(self.env, gym.Env | VectorEnv)
+        return isinstance(self.env, gym.Env | VectorEnv) or is_pettingzoo(self.env)
 
     @property
     def name(self) -> str:
         env: Any = self.env
+        if is_pettingzoo(env):
+            return getattr(env, "metadata", {}).get("name") or type(env.unwrapped).__name__
         if self.is_instance:
             return getattr(env.spec, "id", type(env.unwrapped).__name__)
         if isinstance(getattr(env, "func", None), type):  # a partial of a class
@@ -72,14 +95,16 @@ class EnvSource:
         """How many envs a VectorEnv holds, or None for any other. A callable is called once."""
         if isinstance(self.env, VectorEnv):
             return self.env.num_envs
-        if isinstance(self.env, str | gym.Env):
+        if isinstance(self.env, str) or self.is_instance:
             return None
         self.close(self.make())
         return vars(self)["vector_size"]
 
     def registration(self) -> EnvSpec | None:
         """The registry's entry for an id, after importing the module that the id names."""
-        return registry.find(self.env) if isinstance(self.env, str) else None
+        if not isinstance(self.env, str) or pettingzoo_names.find(self.env):
+            return None
+        return registry.find(self.env)
 
     def make(self, **extra_kwargs: Any) -> Any:
         """A wrapped env or vector env, to be passed to `close` afterwards."""
@@ -91,9 +116,10 @@ class EnvSource:
             elif self.is_instance:
                 env = self._instance()
             else:
-                assert callable(self.env)
-                env = make_with_own_metadata(self.env, **kwargs)
-            if not isinstance(env, gym.Env | VectorEnv):
+                maker = pettingzoo_names.find(self.env) if isinstance(self.env, str) else self.env
+                assert callable(maker)
+                env = make_with_own_metadata(maker, **kwargs)
+            if not (isinstance(env, gym.Env | VectorEnv) or is_pettingzoo(env)):
                 raise ConfigError(
                     f"{self.name} must return a Gymnasium env, not {type(env)}.{_porting_hint(env)}"
                 )
@@ -164,6 +190,8 @@ def _wrap(env: Any, wrapper: Wrapper) -> Any:
     default_module = (
         "gymnasium.wrappers.vector" if isinstance(env, VectorEnv) else "gymnasium.wrappers"
     )
+    if is_pettingzoo(env):
+        default_module = "pettingzoo.utils.wrappers"
     module = import_user_module(module_name or default_module)
     if not hasattr(module, name):
         hint = did_you_mean(name, dir(module))

@@ -12,6 +12,8 @@ import numpy as np
 
 from lit_drl import checks
 from lit_drl.acting.agent import Agent
+from lit_drl.acting.players import Load, ModulePlayer, player_for
+from lit_drl.envs.agents.simulator import AgentSimulator
 from lit_drl.envs.arguments import require_spaces
 from lit_drl.envs.backends.gymnasium_simulator import GymnasiumSimulator
 from lit_drl.envs.checks.step_checks import SUCCESS
@@ -20,6 +22,7 @@ from lit_drl.envs.simulator import Episode, Simulator
 from lit_drl.envs.source import Env, EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.envs import EvaluationEnvs
+from lit_drl.evaluation.games import play_team
 from lit_drl.evaluation.info import info_values
 from lit_drl.evaluation.policies import Chooser, PlainPolicy, module_chooser, plain_chooser
 
@@ -35,7 +38,8 @@ class Evaluation:
         returns: Of each episode.
         lengths: Of each episode.
         success_rate: None unless the env gives `is_success`.
-        info: For each of `info_keys`, each episode's last value, sum or mean.
+        info: For each of `info_keys`, each episode's last value, sum or mean. With several
+            agents, also each one's returns, and any wins, draws and losses.
     """
 
     returns: list[float]
@@ -96,7 +100,7 @@ def evaluate(
     if info_keys is not None:
         source = replace(source, info_keys=info_keys)
     if env is not None:
-        source = EnvSource(env, info_keys=source.info_keys, alone=True)
+        source = EnvSource(env, info_keys=source.info_keys, alone=True, roles=source.roles)
         require_spaces(source, player.spaces)
     is_greedy = checks.default(deterministic, player.eval_deterministic)
     rng = None if is_greedy else np.random.default_rng([seed, 1])
@@ -106,11 +110,19 @@ def evaluate(
 
 
 def evaluate_plain(
-    policy: PlainPolicy, source: EnvSource, episodes: int, seed: list[int], max_steps: int | None
+    policy: PlainPolicy,
+    source: EnvSource,
+    episodes: int,
+    seed: list[int],
+    max_steps: int | None,
+    load: Load | None = None,
 ) -> Evaluation:
     """In one env, so that a function with a state of its own sees one episode at a time."""
     choose = plain_chooser(policy, np.random.default_rng([*seed, 1]))
     with open_simulator(source, describe(source, looks_for_codes=False), 1, seed) as simulator:
+        if isinstance(simulator, AgentSimulator):
+            ours, limit = player_for(policy, load), max_steps or STEPS_WITHOUT_A_TIME_LIMIT
+            return _summary(play_team(ours, load, simulator, episodes, seed, limit))
         return _summary(_play(lambda: choose, simulator, episodes, seed, max_steps))
 
 
@@ -129,6 +141,9 @@ def play_episodes(
 ) -> list[Episode]:
     """Greedily, or exploring with `rng`. The episodes depend on `seed` alone."""
     with envs.started(seed, model.open_loader()) as simulator, model.evaluating():
+        if isinstance(simulator, AgentSimulator):
+            ours, limit = ModulePlayer(model, rng is None), max_steps or STEPS_WITHOUT_A_TIME_LIMIT
+            return play_team(ours, model.load_opponent, simulator, episodes, seed, limit)
         return _play(partial(module_chooser, model, rng), simulator, episodes, seed, max_steps)
 
 
@@ -175,5 +190,5 @@ def _summary(played: list[Episode]) -> Evaluation:
         [episode.score for episode in played],
         [episode.length for episode in played],
         None if successes is None else sum(successes) / len(played),
-        info,
+        {key.removeprefix("/"): values for key, values in info.items()},
     )

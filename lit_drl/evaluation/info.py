@@ -21,7 +21,11 @@ def info_means(prefix: str, episodes: Sequence[Episode], has_successes: bool) ->
     """Many envs give `is_success` only when it is true, so its absence counts as a failure."""
     values = info_values(episodes)
     successes = values.pop(SUCCESS, [])
-    means = {f"{prefix}/info/{key}": fmean(each) for key, each in values.items()}
+    # The keys that we add for several agents start with a slash.
+    means = {
+        prefix + (key if key.startswith("/") else f"/info/{key}"): fmean(each)
+        for key, each in values.items()
+    }
     if successes or has_successes:
         means[f"{prefix}/success_rate"] = sum(successes) / len(episodes)
     return means

@@ -5,14 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from lit_drl.acting.agent import Agent
 from lit_drl.acting.recurrent_state import RecurrentState
 from lit_drl.envs.simulator import Simulator
 from lit_drl.errors import ConfigError
-from lit_drl.spaces.actions import ActionLayout
-from lit_drl.spaces.observations import brief
 
 PlainPolicy = Callable[[Any], Any] | Literal["random"]
 Chooser = Callable[[Simulator], np.ndarray]  # gives what `Simulator.step` takes
@@ -44,27 +41,5 @@ def plain_chooser(policy: PlainPolicy, rng: np.random.Generator) -> Chooser:
             f'"random", not {policy!r}. For a checkpoint, pass lit_drl.load(path).'
         )
     return lambda envs: np.stack(
-        [_encoded(policy(each), envs.spaces.action) for each in envs.raw_observations()]
+        [envs.spaces.action.checked(policy(each)) for each in envs.raw_observations()]
     )
-
-
-def _encoded(action: Any, layout: ActionLayout) -> np.ndarray:
-    """One action in the env's units, as `layout.decode` takes it. That clips a continuous one."""
-    try:
-        values = np.array(action.tolist() if isinstance(action, Tensor) else action, float).ravel()
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    is_valid = len(values) == len(layout.low) and np.isfinite(values).all()
-    if is_valid and layout.kind == "continuous":
-        centre, radius = layout.centre_and_radius
-        return (values - centre) / np.where(radius, radius, 1)
-    if is_valid and (values == values.round().clip(layout.low, layout.high)).all():
-        indices = (values - layout.low).astype(np.int64)
-        return indices[0] if layout.kind == "discrete" else indices
-    if layout.kind == "discrete":
-        expected = f"a whole number from {layout.low[0]} to {layout.high[0]}"
-    else:
-        numbers = "finite numbers" if layout.kind == "continuous" else "whole numbers"
-        expected = f"{numbers} of shape {layout.shape}, from {brief(layout.low)} to "
-        expected += brief(layout.high)
-    raise ConfigError(f"The policy returned {brief(action)}, but the env takes {expected}.")

@@ -8,6 +8,7 @@ import numpy as np
 from lit_drl.acting.agent import Agent
 from lit_drl.evaluation.envs import EvaluationEnvs
 from lit_drl.evaluation.episodes import envs_for, play_episodes
+from lit_drl.evaluation.games import rating
 from lit_drl.evaluation.info import info_means
 from lit_drl.ranks import Ranks
 
@@ -39,7 +40,8 @@ class Validation:
             rng = None if agent.eval_deterministic else np.random.default_rng([*stream, 1])
             own = play_episodes(agent, self._envs, own_share, stream, agent.eval_max_steps, rng)
         played = list(chain(*ranks.gather(own)))
-        return info_means(prefix, played, has_successes) | {
+        means = info_means(prefix, played, has_successes) | rating(prefix, played)
+        return means | {
             f"{prefix}/return": float(np.mean([episode.score for episode in played])),
             f"{prefix}/episode_length": float(np.mean([episode.length for episode in played])),
         }

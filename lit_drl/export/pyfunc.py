@@ -45,7 +45,7 @@ class Policy(onnx_policy_v2.Policy):
         return np.ones((batch_size, *self.others["action_mask"].shape), bool)
 
     def _is_one_observation(self, request: Any) -> bool:
-        part = self.model.spaces.observation.parts[0]
+        part = self.model.spaces.of_actor.observation.parts[0]
         if self.model.memory_width or isinstance(request, pd.DataFrame):
             return False
         try:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lit_drl.networks.distributions import FORBIDDEN_LOGIT, Distribution, distribution
 from lit_drl.networks.encoders import Architecture
-from lit_drl.networks.inputs import EncoderInput
+from lit_drl.networks.inputs import EncoderInput, Inputs
 from lit_drl.networks.modes import in_float32
 from lit_drl.spaces.actions import ActionLayout
 
@@ -49,11 +49,14 @@ class ActorCriticNetwork(nn.Module):
         self.actions, self.is_shared = actions, critic == "shared"
         self.inputs = architecture.inputs()
         self.actor = Actor(*self.new_body(architecture, copy_encoder=False), actions)
-        is_separate = critic == "separate"
-        self.critic_body = (
-            self.new_body(architecture, copy_encoder=True)[0] if is_separate else None
-        )
-        self.value_head = nn.Linear(self.actor.width, 1) if critic else None
+        self.critic_body: nn.Sequential | None = None
+        self.critic_inputs: Inputs | None = None  # if they are not the actor's
+        width = self.actor.width
+        if critic == "separate":
+            self.critic_body, width = self.new_body(architecture.of_critic, copy_encoder=True)
+            if architecture.critic_reads != architecture.reads:
+                self.critic_inputs = architecture.of_critic.inputs()
+        self.value_head = nn.Linear(width, 1) if critic else None
         if orthogonal:
             # A user's encoder may be pretrained, so it keeps its weights.
             first = 1 if isinstance(architecture.encoder, nn.Module) else 0
@@ -73,6 +76,8 @@ class ActorCriticNetwork(nn.Module):
         inputs = self.inputs(observation)
         features = self.actor.body(inputs)
         policy = distribution(self.actions, self.actor.from_features(features, action_mask))
+        if self.critic_inputs is not None:
+            inputs = self.critic_inputs(observation)
         critic_features = features if self.critic_body is None else self.critic_body(inputs)
         return policy, self._value_from(critic_features)
 
@@ -91,7 +96,8 @@ class ActorCriticNetwork(nn.Module):
 
     def value(self, observation: Tensor) -> Tensor:
         body = self.actor.body if self.critic_body is None else self.critic_body
-        return self._value_from(body(self.inputs(observation)))
+        inputs = self.inputs if self.critic_inputs is None else self.critic_inputs
+        return self._value_from(body(inputs(observation)))
 
     def _value_from(self, features: Tensor) -> Tensor:
         assert self.value_head is not None

@@ -53,6 +53,7 @@ class Critics(nn.Module):
         dropout: float,
     ) -> None:
         super().__init__()
+        architecture = architecture.of_critic
         self.count, self.has_layer_norm, self.dropout = critics, layer_norm, dropout
         self.inputs = architecture.inputs()
         self.encoder, features = architecture.new_encoder(copy_own=True)

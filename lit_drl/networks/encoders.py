@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -88,9 +88,16 @@ class Architecture:
     layer_norm: bool
     preprocessing: Preprocessing
     feature_size: int | None = None  # of a linear layer that ends a built-in image encoder
+    # The indices of the parts that its networks read, and that a critic's do. None means all.
+    reads: tuple[int, ...] | None = None
+    critic_reads: tuple[int, ...] | None = None
+
+    @property
+    def of_critic(self) -> "Architecture":
+        return replace(self, reads=self.critic_reads)
 
     def inputs(self) -> Inputs:
-        return Inputs(self.layout, self.preprocessing)
+        return Inputs(self.layout, self.preprocessing, self.reads)
 
     def body(
         self, linear: MakeLinear = nn.Linear, *, copy_encoder: bool = False
@@ -130,7 +137,7 @@ class Architecture:
             self._convolutions(*self.preprocessing.image_shape(part))
             if part.kind == "image"
             else nn.Flatten()
-            for part in self.layout.parts
+            for part in self.layout.only(self.reads).parts
         ]
         return Concatenate(encoders) if self.layout.is_composite else encoders[0]
 

@@ -1,6 +1,7 @@
 """From stored observations to the float tensors that an encoder takes."""
 
 import sys
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -150,13 +151,17 @@ class Inputs(nn.Module):
     """Gives a tensor for a simple space, and a dict by dotted name for a Dict or a Tuple."""
 
     def __init__(
-        self, layout: ObservationLayout, preprocessing: Preprocessing | None = None
+        self,
+        layout: ObservationLayout,
+        preprocessing: Preprocessing | None = None,
+        reads: Sequence[int] | None = None,
     ) -> None:
+        """`reads` has the indices of the parts that this network gets. None means all."""
         super().__init__()
         preprocessing = preprocessing or Preprocessing()
-        self.layout, self.preprocessing = layout, preprocessing
+        self.layout, self.preprocessing, self.reads = layout, preprocessing, reads
         self.parts = nn.ModuleList()
-        for part in layout.parts:
+        for part in layout.only(reads).parts:
             if part.kind == "categorical":
                 self.parts.append(OneHotInput(part))
             else:
@@ -174,7 +179,7 @@ class Inputs(nn.Module):
         if not self.layout.is_composite:
             (only,) = self.parts
             return _converted(only, observation, shift)
-        pieces = zip(self.layout.parts, self.parts, self.layout.split(observation), strict=True)
+        pieces = self._pieces(observation)
         return {part.name: _converted(convert, values, shift) for part, convert, values in pieces}
 
     def example(self) -> EncoderInput:
@@ -184,7 +189,7 @@ class Inputs(nn.Module):
     def scale_as(self, layout: ObservationLayout) -> None:
         """Divide by 255 just the parts that `layout` does, as a checkpoint's weights expect."""
         self.layout = layout
-        for convert, part in zip(self.parts, layout.parts, strict=True):
+        for convert, part in zip(self.parts, layout.only(self.reads).parts, strict=True):
             if isinstance(convert, VectorInput | ImageInput):
                 convert.is_scaled = part.is_scaled
 
@@ -193,7 +198,7 @@ class Inputs(nn.Module):
         return [moments for moments in found if moments is not None]
 
     def update_statistics(self, observation: Tensor, mean_over_ranks: MeanOverRanks) -> None:
-        pieces = zip(self.layout.parts, self.parts, self.layout.split(observation), strict=True)
+        pieces = self._pieces(observation)
         samples = {
             part.path: convert.samples(values)
             for part, convert, values in pieces
@@ -212,12 +217,18 @@ class Inputs(nn.Module):
 
     def set_background(self, observation: Tensor) -> None:
         """Set the background image, which is subtracted from frames, from a batch of one."""
-        for part, values in zip(self.parts, self.layout.split(observation), strict=True):
+        for _, part, values in self._pieces(observation):
             if isinstance(part, ImageInput) and part.background is not None:
                 picture = part.channels_first(values)
                 # A new frame stack is blank but for its newest frame.
                 blank = picture.amax((2, 3), keepdim=True) == 0
                 part.background.copy_(torch.where(blank, picture[:, -1:], picture))
+
+    def _pieces(self, observation: Tensor) -> Iterator[tuple[Part, nn.Module, Tensor]]:
+        parts, pieces = self.layout.parts, self.layout.split(observation)
+        if self.reads is not None:
+            parts, pieces = tuple(parts[at] for at in self.reads), [pieces[at] for at in self.reads]
+        return zip(parts, self.parts, pieces, strict=True)
 
 
 def inputs_of(module: nn.Module) -> list[Inputs]:

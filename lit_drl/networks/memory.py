@@ -148,6 +148,8 @@ class RecurrentNetwork(ActorCriticNetwork):
             previous = torch.cat([previous[:, :-1], reward.sign() * reward.abs().log1p()], 1)
         features, states[0] = self.actor.body(inputs, states[0], previous, sequences)
         policy = distribution(self.actions, self.actor.from_features(features, action_mask))
+        if self.critic_inputs is not None:
+            inputs = self.critic_inputs(observation)
         if self.critic_body is not None:
             features, states[1] = self.critic_body(inputs, states[1], previous, sequences)
         return policy, self._value_from(features), states

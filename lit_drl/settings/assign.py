@@ -18,6 +18,7 @@ _COMMON_WORDS = {
     *("env", "wrappers", "encoder", "hidden_sizes", "activation", "layer_norm", "optimizer"),
     *("memory", "memory_size", "noise", "dueling", "channels"),
     *("actor_lr", "init_from", "normalize_rewards"),
+    *("agents", "opponents", "pool_size"),
 }
 _REASONS = {
     When.BETWEEN_FITS: "during a fit. Assign it before or after one",

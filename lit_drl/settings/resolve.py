@@ -18,6 +18,8 @@ class Settings:
     The module adds what its defaults also depend on, such as the env's `spaces`, with `know`.
     """
 
+    team: Any = None  # who learns, in a PettingZoo env
+
     def __init__(self, arguments: Arguments, older_defaults: Mapping[str, Any]) -> None:
         self.arguments, self._older_defaults = arguments, older_defaults
         self.unchecked: dict[str, Any] = {}  # each value as it was given, or as its default is
@@ -47,6 +49,11 @@ class Settings:
         self.unchecked[name], self._stored[name] = value, stored
         vars(self)[name] = checked
         return checked
+
+    @property
+    def num_agents(self) -> int:
+        """The learning agents of all of a rank's envs, each with a row in a rollout."""
+        return self.num_envs * (1 if self.team is None else self.team.size)
 
     def know(self, **facts: Any) -> None:
         vars(self).update(facts)

@@ -102,6 +102,29 @@ class ActionLayout:
             raise ConfigError(f"The action has {len(values)} entries, not {len(centre)}.")
         return ((values - centre) / np.where(radius, radius, 1)).astype(np.float32)[None]
 
+    def checked(self, action: Any) -> np.ndarray:
+        """One action in the env's units, as `decode` takes it. That clips a continuous one."""
+        try:
+            values = np.array(
+                action.tolist() if isinstance(action, Tensor) else action, float
+            ).ravel()
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        is_valid = len(values) == len(self.low) and np.isfinite(values).all()
+        if is_valid and self.kind == "continuous":
+            centre, radius = self.centre_and_radius
+            return (values - centre) / np.where(radius, radius, 1)
+        if is_valid and (values == values.round().clip(self.low, self.high)).all():
+            indices = (values - self.low).astype(np.int64)
+            return indices[0] if self.kind == "discrete" else indices
+        if self.kind == "discrete":
+            expected = f"a whole number from {self.low[0]} to {self.high[0]}"
+        else:
+            numbers = "finite numbers" if self.kind == "continuous" else "whole numbers"
+            expected = f"{numbers} of shape {self.shape}, from {brief(self.low)} to "
+            expected += brief(self.high)
+        raise ConfigError(f"The policy returned {brief(action)}, but the env takes {expected}.")
+
     def sample(self, count: int, masks: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
         """A batch of a policy's actions, uniform over those that are allowed."""
         if self.kind == "continuous":

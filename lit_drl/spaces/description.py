@@ -1,13 +1,17 @@
 """All that a network needs to know of an env."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.observations import ObservationLayout, Part
+from lit_drl.spaces.roster import AGENT_ID, CENTRAL_STATE, Roster
 
 MASK_KEY = "action_mask"
 MaskSource = Literal["info", "method", "observation"]
@@ -19,6 +23,10 @@ class Spaces:
     action: ActionLayout
     has_action_mask: bool = False
     mask_source: MaskSource = field(default="info", compare=False)
+    roster: Roster | None = field(default=None, compare=False)  # of a PettingZoo env
+    # The indices of the observation's parts that each network reads. None means all.
+    actor_parts: tuple[int, ...] | None = field(default=None, compare=False)
+    critic_parts: tuple[int, ...] | None = field(default=None, compare=False)
 
     def suits(self, env: "Spaces") -> bool:
         """Whether a network that was built for these spaces also works with the spaces `env`."""
@@ -37,8 +45,49 @@ class Spaces:
         pieces = zip(self.observation.parts, self.observation.split(encoded), strict=True)
         return torch.cat([x.flatten(1) != 0 for part, x in pieces if part.path[0] == MASK_KEY], 1)
 
+    @property
+    def has_asymmetric_critic(self) -> bool:
+        return self.actor_parts != self.critic_parts
+
+    @cached_property
+    def own_layout(self) -> ObservationLayout:
+        """The observation as the env gives it, without an agent's id or a central state."""
+        if (roster := self.roster) is None:
+            return self.observation
+        added = [AGENT_ID] * roster.has_ids + [CENTRAL_STATE] * roster.has_state
+        parts = (x for x in self.observation.parts if not (x.path and x.path[0] in added))
+        layout = ObservationLayout(tuple(parts))
+        return layout.unnested() if roster.is_nested else layout
+
+    @cached_property
+    def of_actor(self) -> "Spaces":
+        """With only the parts of the observation that acting needs."""
+        if self.actor_parts is None:
+            return self
+        layout, roster = self.observation.only(self.actor_parts), self.roster
+        if roster is not None and roster.is_nested and not roster.has_ids:
+            layout = layout.unnested()
+        return Spaces(layout, self.action, self.has_action_mask, self.mask_source)
+
+    def with_id(self, observation: Any, agent: Any) -> Any:
+        """The observation with its agent's identity, if the networks read that."""
+        return observation if self.roster is None else self.roster.with_id(observation, agent)
+
+    def with_blank_parts(self, of_actor: list[Any], blank: Callable[[Part], Any]) -> list[Any]:
+        """A batch of every part, from those of the actor. The others do not affect an action."""
+        given = dict(zip(self.actor_parts or range(len(of_actor)), of_actor, strict=True))
+        parts = enumerate(self.observation.parts)
+        return [given[index] if index in given else blank(part) for index, part in parts]
+
+    def join_actor_parts(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """Encoded observations, from a batch of each part that the actor reads."""
+        count = len(arrays[0])
+        return self.observation.join(
+            self.with_blank_parts(arrays, lambda part: np.zeros((count, *part.shape), part.dtype))
+        )
+
     def to_plain(self) -> dict[str, Any]:
-        return asdict(self)
+        return {name: value for name, value in asdict(self).items() if value is not None}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Spaces":
@@ -49,6 +98,9 @@ class Spaces:
             action,
             plain["has_action_mask"],
             plain["mask_source"],
+            Roster(**plain["roster"]) if "roster" in plain else None,
+            plain.get("actor_parts"),
+            plain.get("critic_parts"),
         )
 
     def __str__(self) -> str:

@@ -7,7 +7,7 @@ keeps images at one byte a pixel beside float vectors; the network takes them ap
 import math
 import reprlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import getitem
 from typing import Any, Literal
@@ -179,6 +179,14 @@ class ObservationLayout:
             return arrays[0]
         rows = [np.ascontiguousarray(x.reshape(len(x), -1)).view(np.uint8) for x in arrays]
         return np.concatenate(rows, axis=1)
+
+    def only(self, indices: Sequence[int] | None) -> "ObservationLayout":
+        """These parts alone. None means all."""
+        return self if indices is None else type(self)(tuple(self.parts[at] for at in indices))
+
+    def unnested(self) -> "ObservationLayout":
+        """What lies under the one key that all the parts share."""
+        return type(self)(tuple(replace(part, path=part.path[1:]) for part in self.parts))
 
     def split(self, encoded: Tensor | list[Tensor]) -> list[Tensor]:
         """The parts of a batch of encoded observations. An exported graph passes a list of them."""

@@ -58,7 +58,8 @@ def _score(baseline: Baseline, model: Any, seed: int) -> float:
     episodes = model.eval_episodes or EPISODES_WITHOUT_VALIDATION
     stream = [seed, Stream.VALIDATION_ENVS, 0]  # the first rank's
     try:
-        return evaluate_plain(policy, source, episodes, stream, model.eval_max_steps).mean
+        limit = model.eval_max_steps
+        return evaluate_plain(policy, source, episodes, stream, limit, model.load_opponent).mean
     except Exception as error:
         is_ours = isinstance(error, LitDRLError)
         raise ConfigError(

@@ -22,7 +22,7 @@ def warn_of_slow_learning(
             f"fallen from {lr.start:.3g} to {lr(timesteps):.3g}. To fine-tune on a new schedule, "
             "make a new module with init_from. Or set lr to a number."
         )
-    iterations = total / (num_envs * getattr(settings, "rollout_length", 1))
+    iterations = total / (settings.num_agents * getattr(settings, "rollout_length", 1))
     if num_envs >= MANY_ENVS and iterations < FEW_ITERATIONS:
         rank_zero_warn(
             f"With {num_envs:,} envs, total_timesteps={total:,} is only {total // num_envs:,} "

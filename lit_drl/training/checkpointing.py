@@ -108,6 +108,8 @@ def require_code_again(stored: dict[str, Any], arguments: Arguments) -> None:
             message = f"A checkpoint holds no code, and its {name} was not given again."
             if name == "optimizer":
                 raise CheckpointError(f"{message} Its state would not fit another one.")
+            if name == "opponents":
+                raise CheckpointError(f"{message} Give them, or others.")
             rank_zero_warn(f"{message} Training goes on with the default.")
 
 
@@ -123,7 +125,7 @@ def spaces_to_go_on_with(stored: Spaces, own: Spaces, env: str) -> Spaces:
             f"The checkpoint was trained without the action mask of {env}, and goes on without "
             "it. Train a new model to have the mask obeyed."
         )
-    return replace(stored, mask_source=own.mask_source)
+    return replace(stored, mask_source=own.mask_source, roster=own.roster)
 
 
 @contextmanager

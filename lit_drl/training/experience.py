@@ -151,6 +151,8 @@ class Experience:
             "cuda_rng": torch.cuda.get_rng_state(device) if device.type == "cuda" else None,
             "own": agent.rank_state(),
         }
+        if loader.of_agents is not None:
+            state["agents"] = loader.of_agents.state_dict()
         if self.saves_replay:
             state["replay"] = loader.save_replay(folder)
         return state
@@ -161,6 +163,8 @@ class Experience:
         loader.is_mid_rollout = state["mid_rollout"]
         agent.rng.bit_generator.state = state["rng"]
         agent.load_rank_state(state["own"])
+        if loader.of_agents is not None:
+            loader.of_agents.load_state_dict(state["agents"])
         if self.saves_replay and "replay" in state:
             loader.load_replay(state["replay"], self._replay_folder)
 

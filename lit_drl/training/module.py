@@ -21,6 +21,7 @@ from torch import Tensor, nn
 
 from lit_drl import checks
 from lit_drl.acting import agent, onnx_export, torchscript
+from lit_drl.acting.agent import act
 from lit_drl.acting.recurrent_state import Player
 from lit_drl.acting.tensors import without_float64
 from lit_drl.checkpoints import best_scores, resume
@@ -57,7 +58,8 @@ from lit_drl.settings.plain import to_plain, usable
 from lit_drl.settings.resolve import Settings
 from lit_drl.settings.signature import declare, is_built_in
 from lit_drl.spaces.description import Spaces
-from lit_drl.training import advice, budget, checkpointing, fine_tuning, intrinsic
+from lit_drl.training import advice, budget, checkpointing, fine_tuning, intrinsic, opponents
+from lit_drl.training.agent_settings import AgentSettings
 from lit_drl.training.experience import Experience
 from lit_drl.training.metrics import Metrics
 from lit_drl.training.optimization import user_hooks
@@ -86,7 +88,7 @@ class Stream(IntEnum):
 
 
 @dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(setting, absent))
-class Algorithm(CommonSettings, L.LightningModule, ABC):
+class Algorithm(CommonSettings, AgentSettings, L.LightningModule, ABC):
     """The base of every algorithm. A batch is one iteration: a rollout and its updates."""
 
     declared_settings: ClassVar[dict[str, Declaration]] = {}
@@ -322,16 +324,28 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
 
     # Acting
 
-    def act(self, observation: Any, deterministic: bool = True, action_mask: Any = None) -> Any:
+    def act(
+        self,
+        observation: Any,
+        deterministic: bool = True,
+        action_mask: Any = None,
+        *,
+        agent: Any = None,
+    ) -> Any:
         """What `env.step` takes, for an observation as `env.reset` or `env.step` gave it.
 
-        A batch, laid out as a vector env gives it, gets a batch of actions.
+        A batch, laid out as a vector env gives it, gets a batch of actions. With `agent_ids`,
+        `agent` says whose observation it is.
         """
-        return agent.act(self, observation, action_mask, None if deterministic else self._user_rng)
+        observation = self.spaces.with_id(observation, agent)
+        return act(self, observation, action_mask, None if deterministic else self._user_rng)
 
-    def player(self, deterministic: bool = True) -> Player:
+    def player(self, deterministic: bool = True, *, agent: Any = None) -> Player:
         """For a loop of your own. Unlike `act`, it keeps a module's memory between steps."""
-        return Player(self, deterministic)
+        return Player(self, deterministic, agent)
+
+    def load_opponent(self, path: Any) -> Any:
+        return opponents.load_built_in(Algorithm, path)
 
     def act_from(
         self, memory: Any, observation: Any, action_mask: Any, reward: Any, deterministic: bool
@@ -391,7 +405,7 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
 
     def train_dataloader(self) -> RolloutLoader:
         loader = self.experience.open(self)
-        per_iteration = self.num_envs * loader.rollout_length * self.ranks.size
+        per_iteration = self._settings.num_agents * loader.rollout_length * self.ranks.size
         loader.iterations_per_epoch = math.ceil(self.timesteps_per_epoch / per_iteration)
         loader.epoch_is_over = False
         lifecycle.log_at_least_once(self.trainer, len(loader))
@@ -412,7 +426,8 @@ class Algorithm(CommonSettings, L.LightningModule, ABC):
         self.rng = np.random.default_rng([*self._stream(Stream.LEARNING), self.timesteps])
         self.start_rank_state()
         seed = [*self._stream(Stream.TRAINING_ENVS), self.timesteps]
-        return make_simulator(self.source, self.spaces, self.num_envs, seed)
+        simulator = make_simulator(self.source, self.spaces, self.num_envs, seed)
+        return opponents.with_opponents(simulator, self)
 
     @contextmanager
     def acting(self) -> Iterator[None]:

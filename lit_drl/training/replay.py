@@ -9,6 +9,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from tensordict import TensorDict
 from torch import Tensor
 
+from lit_drl.data.agent_storage import AgentStorage
 from lit_drl.data.hindsight import HindsightStorage
 from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.data.replay import ReplayLoader, require_memory_for
@@ -99,7 +100,7 @@ class Replay(Experience):
 
     def planned_updates(self) -> int:
         settings = self.settings
-        per_iteration = settings.num_envs * settings.rollout_length
+        per_iteration = settings.num_agents * settings.rollout_length
         return settings.updates_per_rollout * settings.total_timesteps // per_iteration
 
     def minibatches(self, transitions: Minibatch) -> list[Minibatch]:
@@ -117,11 +118,14 @@ class Replay(Experience):
     def _rows(self, storage: TransitionStorage, ranks: int) -> int:
         """Enough for the budget, which the last iteration may pass."""
         settings = self.settings
-        steps = math.ceil(settings.total_timesteps / (settings.num_envs * ranks))
+        steps = math.ceil(settings.total_timesteps / (settings.num_agents * ranks))
         return storage.rows_for(steps + settings.rollout_length)
 
     def _storage(self, simulator: Simulator, rng: np.random.Generator) -> TransitionStorage:
         settings, spaces = self.settings, self.settings.spaces
+        if spaces.roster is not None:
+            size, agents = settings.buffer_size, settings.num_agents
+            return AgentStorage(spaces, size, agents, settings.n_step, settings.gamma)
         sizes = settings.buffer_size, settings.num_envs, simulator.frame_stack, settings.n_step
         if not settings.hindsight:
             return TransitionStorage(spaces, *sizes, settings.gamma)

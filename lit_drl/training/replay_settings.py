@@ -27,17 +27,17 @@ HAS_TARGET = (
 
 
 def _rows(settings: Settings) -> int:
-    return settings.buffer_size // settings.num_envs
+    return settings.buffer_size // settings.num_agents
 
 
 def pace(num_envs: int, steps: Callable[[Settings], int], text: str) -> dict[str, Derived]:
     """Defaults that make as many updates a timestep with more envs as with the usual `num_envs`."""
 
     def rollout_length(settings: Settings) -> int:
-        return math.ceil(steps(settings) * min(1, num_envs / settings.num_envs))
+        return math.ceil(steps(settings) * min(1, num_envs / settings.num_agents))
 
     def updates(settings: Settings) -> int:
-        timesteps = settings.num_envs * min(settings.rollout_length, steps(settings))
+        timesteps = settings.num_agents * min(settings.rollout_length, steps(settings))
         return max(8, round(8 * timesteps / (num_envs * steps(settings))))
 
     return {
@@ -139,8 +139,8 @@ def check_replay_settings(settings: Settings) -> None:
     needs = {
         "learning_starts": settings.learning_starts,
         "batch_size": settings.batch_size,
-        "num_envs × rollout_length": settings.num_envs * settings.rollout_length,
-        "num_envs × n_step": settings.num_envs * settings.n_step,
+        "num_envs × rollout_length": settings.num_agents * settings.rollout_length,
+        "num_envs × n_step": settings.num_agents * settings.n_step,
     }
     for name, needed in needs.items():
         checks.at_most(name, needed, "buffer_size", settings.buffer_size)

@@ -11,8 +11,10 @@ from lit_drl.settings.plain import is_same
 from lit_drl.settings.resolve import Settings
 from lit_drl.settings.signature import built_in_base
 from lit_drl.spaces.description import Spaces
+from lit_drl.training.agent_settings import ROLES, resolve_agents, roles_of
 
-_SOURCE = (*ENV_ARGUMENTS, "subprocess_envs", "info_keys")
+_SPACES = (*ENV_ARGUMENTS, "agents", "agent_ids", "central_critic")
+_SOURCE = (*ENV_ARGUMENTS, *ROLES, "subprocess_envs", "info_keys")
 
 
 def resolve(
@@ -34,6 +36,7 @@ def resolve(
         is_loaded=stored_spaces is not None or bool(earlier and earlier.is_loaded),
     )
     _find_training_env(settings, stored_spaces, earlier)
+    resolve_agents(settings)
     _find_eval_env(settings, stored_spaces is None, earlier)
     cls._check_spaces(settings.source.name, settings.spaces)
     settings.values()
@@ -44,7 +47,7 @@ def resolve(
 def _find_training_env(settings: Settings, spaces: Spaces | None, earlier: Settings | None) -> None:
     asked_for = settings.num_envs
     settings.know(envs_asked_for=asked_for)
-    if earlier is not None and _agree(settings, earlier, *ENV_ARGUMENTS):
+    if earlier is not None and _agree(settings, earlier, *_SPACES):
         spaces = earlier.spaces
         is_as_many = asked_for in (earlier.envs_asked_for, earlier.num_envs)
         if is_as_many and _agree(settings, earlier, *_SOURCE):
@@ -57,6 +60,7 @@ def _find_training_env(settings: Settings, spaces: Spaces | None, earlier: Setti
         settings.wrappers or (),
         settings.subprocess_envs,
         settings.info_keys or (),
+        roles=roles_of(settings),
     )
     source, num_envs = envs.for_training(source, asked_for)
     settings.know(source=source, spaces=spaces or describe(source))
@@ -83,4 +87,4 @@ def _find_eval_env(settings: Settings, may_make: bool, earlier: Settings | None)
 
 
 def _agree(first: Settings, second: Settings, *names: str) -> bool:
-    return all(is_same(getattr(first, name), getattr(second, name)) for name in names)
+    return all(is_same(getattr(first, name, None), getattr(second, name, None)) for name in names)

@@ -6,8 +6,10 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
 from lit_drl.acting.exploration import random_action
+from lit_drl.envs.agents.simulator import Outcomes
 from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.factory import open_simulator
+from lit_drl.envs.simulator import Simulator
 from lit_drl.functional.returns import gae
 from lit_drl.settings.resolve import Settings
 
@@ -22,18 +24,8 @@ def likely_return_range(settings: Settings) -> tuple[float, float]:
     atari = AtariOptions.of(source)
     if atari and atari.clip_rewards:
         return PAPER_RANGE
-    rng, steps = np.random.default_rng(0), []
     with open_simulator(source, spaces, 1, [0]) as simulator:
-        envs = simulator.num_envs  # a vector env has its own number
-        for _ in range(RANDOM_STEPS):
-            mask = None if simulator.action_mask is None else torch.tensor(simulator.action_mask)
-            steps.append(simulator.step(random_action(envs, spaces.action.sizes[0], mask, rng)))
-    is_real = np.stack([np.ones(envs, bool) if s.idle is None else ~s.idle for s in steps], 1)
-    reward, done, terminated = (
-        np.stack([getattr(step, name) for step in steps], 1)[is_real]
-        for name in ("reward", "done", "terminated")
-    )
-    done[is_real.sum(1).cumsum() - 1] = True  # no return runs on into the next env's steps
+        reward, done, terminated = _random_play(simulator)
     if not reward.any():
         return PAPER_RANGE
     # A time limit is bootstrapped through, so it does not bound the return.
@@ -46,6 +38,25 @@ def likely_return_range(settings: Settings) -> tuple[float, float]:
     low = max(-reach, min(0, reward.min().item()) * horizon)
     high = min(reach, max(0, reward.max().item()) * horizon)
     return float(f"{low:.4g}"), float(f"{high:.4g}")
+
+
+def _random_play(simulator: Simulator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The reward, done and terminated of each env's or agent's steps, end to end."""
+    rng, steps, owners = np.random.default_rng(0), [], []
+    for _ in range(RANDOM_STEPS):
+        mask = None if simulator.action_mask is None else torch.tensor(simulator.action_mask)
+        count, actions = len(simulator.observation), simulator.spaces.action.sizes[0]
+        steps.append(step := simulator.step(random_action(count, actions, mask, rng)))
+        own = np.array(step.trajectories if isinstance(step, Outcomes) else range(count), int)
+        owners.append(own if step.idle is None else np.where(step.idle, -1, own))
+    owner = np.concatenate(owners)
+    order = np.argsort(owner, kind="stable")[np.count_nonzero(owner < 0) :]
+    reward, done, terminated = (
+        np.concatenate([getattr(step, name) for step in steps])[order]
+        for name in ("reward", "done", "terminated")
+    )
+    # No return runs on into the steps of the next env or agent.
+    return reward, done | (np.diff(owner[order], append=-1) != 0), terminated
 
 
 class Edges:

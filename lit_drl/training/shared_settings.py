@@ -36,7 +36,8 @@ from lit_drl.training.optimization.optimizers import OPTIMIZERS
 @group
 class CommonSettings:
     env: Setting[Env] = setting(
-        'A Gymnasium id, "module:Id", an env, a vector env, or a callable that makes either.',
+        'A Gymnasium id, "module:Id", an env, a vector env, a PettingZoo env or its id, or a '
+        "callable that makes one.",
         kw_only=False,
         when=When.BEFORE_TRAINING,
     )
@@ -110,9 +111,12 @@ class CommonSettings:
         default=True,
         when=When.BETWEEN_FITS,
     )
-    eval_episodes: Setting[int] = setting(
+    eval_episodes: Auto[int] = setting(
         "Episodes in each validation. 0 turns validation off.",
-        default=10,
+        default=Derived(
+            "10, or 100 against opponents",
+            lambda settings: 100 if settings.team and settings.team.opponents else 10,
+        ),
         low=0,
         when=switching(bool, When.BETWEEN_FITS),
     )
@@ -258,4 +262,7 @@ def architecture_of(settings: Settings, layer_norm: bool | None = None) -> Archi
     features = None
     if named.is_as_in_sb3 and sizes:
         features, sizes = sizes[0], sizes[1:]
-    return Architecture(layout, encoder, sizes, activation, layer_norm, preprocessing, features)
+    parts = settings.spaces.actor_parts, settings.spaces.critic_parts
+    return Architecture(
+        layout, encoder, sizes, activation, layer_norm, preprocessing, features, *parts
+    )

@@ -68,4 +68,5 @@ class Statistics:
 
     def _normalized(self) -> list[Inputs]:
         networks = self._owner.trained_networks()
-        return [network.inputs for network in networks if network.inputs.normalizers()]
+        found = (getattr(x, name, None) for x in networks for name in ("inputs", "critic_inputs"))
+        return [inputs for inputs in found if inputs is not None and inputs.normalizers()]

@@ -27,7 +27,14 @@ from lit_drl.spaces.description import MASK_KEY, Spaces
 class WorkerEnvs:
     """Has the methods of InProcessEnvs."""
 
-    def __init__(self, source: EnvSource, spaces: Spaces, indices: range, seed: int) -> None:
+    def __init__(
+        self,
+        source: EnvSource,
+        spaces: Spaces,
+        indices: range,
+        seed: int,
+        worker: type[Worker] = Worker,
+    ) -> None:
         # Unless the user chose, Linux forks: that need not import torch again.
         default = "fork" if sys.platform == "linux" else "spawn"
         method = multiprocessing.get_start_method(allow_none=True) or default
@@ -39,7 +46,9 @@ class WorkerEnvs:
             with suppress(Exception):  # a multiprocessing.Event can be pickled only in a spawn
                 pickled_source = cloudpickle.dumps(source)
         self._info: dict[str, Any] = {}
-        self.pool = _start(source, spaces, indices, method, passes_source=not pickled_source)
+        self.pool = _start(
+            worker, source, spaces, indices, method, passes_source=not pickled_source
+        )
         try:
             self._serve("open", [(spaces, seed, registrations, pickled_source)] * len(indices))
         except BaseException:
@@ -92,12 +101,17 @@ class WorkerEnvs:
 
 
 def _start(
-    source: EnvSource, spaces: Spaces, indices: range, method: str, passes_source: bool
+    worker: type[Worker],
+    source: EnvSource,
+    spaces: Spaces,
+    indices: range,
+    method: str,
+    passes_source: bool,
 ) -> Any:
     observation, action = ((each.shape, each.dtype) for each in (spaces.observation, spaces.action))
     arguments = os.getpid(), observation, action, source if passes_source else None
     try:
-        return WorkerPool([partial(Worker, index, *arguments) for index in indices], method)
+        return WorkerPool([partial(worker, index, *arguments) for index in indices], method)
     except LitDRLError:
         raise
     except (EOFError, ConnectionError) as error:

@@ -1,0 +1,36 @@
+"""A few seeded steps of a PettingZoo env, to tell whether a copy behaves as its original does."""
+
+import copy
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+STEPS = 50
+
+
+def sample_play(env: Any) -> list[bytes]:
+    """All that the env gave, in a form that can be compared."""
+    rng, seen = np.random.default_rng(0), []
+
+    def action(agent: Any, observation: Any, info: Any) -> Any:
+        space = copy.deepcopy(env.action_space(agent))
+        space.seed(int(rng.integers(2**31)))
+        holders = (each for each in (info, observation) if isinstance(each, Mapping))
+        mask = next((each["action_mask"] for each in holders if "action_mask" in each), None)
+        return space.sample() if mask is None else space.sample(np.asarray(mask, np.int8))
+
+    first = env.reset(seed=0)
+    if hasattr(type(env), "agent_iter"):
+        for agent in env.agent_iter(STEPS):
+            observation, *outcome, info = env.last()
+            seen.append(pickle.dumps((observation, outcome)))
+            env.step(None if any(outcome[1:]) else action(agent, observation, info))
+        return seen
+    observations, infos = first
+    while env.agents and len(seen) < STEPS:
+        actions = {each: action(each, observations[each], infos.get(each)) for each in env.agents}
+        observations, *outcome, infos = env.step(actions)
+        seen.append(pickle.dumps((observations, outcome)))
+    return seen
