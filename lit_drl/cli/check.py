@@ -9,6 +9,7 @@ from torch import nn
 
 from lit_drl.algorithms import BUILT_IN, Algorithm
 from lit_drl.cli.scales import feature_scales, reward_scale
+from lit_drl.envs.roles import Team
 from lit_drl.envs.source import EnvSource
 from lit_drl.envs.trial import Trial
 from lit_drl.errors import ConfigError
@@ -30,6 +31,7 @@ _LABEL_WIDTH, _PAGE_WIDTH = 14, 100
 def summary(source: EnvSource, trial: Trial) -> str:
     rows = [("Env", source.name)]
     if trial.spaces is not None:
+        rows += _agents(source, trial.spaces)
         rows += _spaces_and_algorithms(source, trial.spaces, trial)
     rows += _play(trial)
     rows += [("Fault", fault) for fault in trial.faults] or [("Faults", "none")]
@@ -44,6 +46,20 @@ def summary(source: EnvSource, trial: Trial) -> str:
         )
         for label, text in rows
     )
+
+
+def _agents(source: EnvSource, spaces: Spaces) -> Iterator[tuple[str, str]]:
+    if (roster := spaces.roster) is None:
+        if source.roles.agents:
+            raise ConfigError(f"--agents is for a PettingZoo env, but {source.name} has one agent.")
+        return
+    team, joining = Team(source.roles, roster), ", and any that join" * (not roster.is_complete)
+    pace = "one at a time" if roster.is_turn_based else "together"
+    yield "Agents", f"{', '.join(roster.names)}{joining}. They act {pace}"
+    if team.rotates:
+        yield "Learners", "one policy in every seat, by self-play"
+    else:
+        yield "Learners", f"{', '.join(team.learners)}, with one policy"
 
 
 def _spaces_and_algorithms(

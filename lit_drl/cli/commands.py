@@ -136,16 +136,17 @@ def play(flags: list[str]) -> None:
     parser.add_argument("--video", type=Path, help="an .mp4 or a .gif; needs no display")
     parser.add_argument("--thoughts", action="store_true", help="draw Q-values or the policy too")
     parser.add_argument("--value_plot", type=Path, help="plot predicted value and actual return")
+    parser.add_argument("--human", action="store_true", help="play against it, in the terminal")
+    parser.add_argument("--opponent", help="a checkpoint, random, or module:function")
+    parser.add_argument("--agents", nargs="+", help="those that the checkpoint plays")
     parser.add_argument("--seed", type=count, default=0)
     parser.add_argument("--max_steps", type=count)
     options = parser.read(flags)
     if options.video:
         os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # or rendering would need a display
-    from lit_drl.playback.play import play as play_episode
+    from lit_drl.cli.play import show_episode
 
-    names = ("video", "thoughts", "value_plot", "seed", "max_steps")
-    score, steps = play_episode(_load(options), **{name: getattr(options, name) for name in names})
-    print(f"Score: {score:g} in {steps:,} steps")
+    show_episode(_load(options), options)
 
 
 def check(flags: list[str]) -> None:
@@ -154,6 +155,7 @@ def check(flags: list[str]) -> None:
     parser.add_argument("--env_kwargs", default="{}", help="as in '{length: 4}'")
     parser.add_argument("--wrappers", default="[]", help="as in '[FlattenObservation]'")
     parser.add_argument("--info_keys", default="[]", help="as in '[cost]'")
+    parser.add_argument("--agents", nargs="+", help="of a PettingZoo env, those that would learn")
     parser.add_argument("--steps", type=count, default=1000, help="at most (default: 1000)")
     options = parser.read(flags)
     steps = checks.count("--steps", options.steps)
@@ -162,10 +164,12 @@ def check(flags: list[str]) -> None:
         for name in ("env_kwargs", "wrappers", "info_keys")
     )
     from lit_drl.cli.check import summary
+    from lit_drl.envs.roles import Roles
     from lit_drl.envs.source import EnvSource
     from lit_drl.envs.trial import try_out
 
-    source = EnvSource(options.env, kwargs, wrappers, info_keys=info_keys)
+    roles = Roles(options.agents)
+    source = EnvSource(options.env, kwargs, wrappers, info_keys=info_keys, roles=roles)
     trial = try_out(source, steps)
     print(summary(source, trial))
     if trial.faults:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 from lit_drl.cli import commands
+from lit_drl.cli.match import match
 from lit_drl.cli.reporting import format_warning, report
 from lit_drl.errors import ConfigError, did_you_mean
 from lit_drl.version import __version__
@@ -30,7 +31,8 @@ COMMANDS: dict[str, tuple[Callable[[list[str]], None], str]] = {
     "validate": (partial(run_trainer, "validate"), "Play a checkpoint's validation episodes"),
     "test": (partial(run_trainer, "test"), "Play test episodes with a checkpoint"),
     "check": (commands.check, "Step an env at random, and report its faults"),
-    "play": (commands.play, "Watch or record an episode"),
+    "play": (commands.play, "Watch or record an episode, or play against the agent"),
+    "match": (match, "Play two players against each other"),
     "export": (commands.export, "Write a checkpoint's policy as ONNX or as an MLflow model"),
     "compare": (commands.compare, "Run a study, and write its report"),
     "tune": (commands.tune, "Search for better settings"),

@@ -14,7 +14,7 @@ from lit_drl.envs.checks.faults import EnvWarning, failure, warn_of_flattened_fr
 from lit_drl.envs.checks.reader import ObservationReader
 from lit_drl.envs.factory import describe, make_simulator, open_simulator
 from lit_drl.envs.instances import SharedEnvError
-from lit_drl.envs.layers import normalizer_faults
+from lit_drl.envs.layers import is_pettingzoo, normalizer_faults
 from lit_drl.envs.simulator import Episode, Simulator
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import LitDRLError
@@ -68,7 +68,7 @@ def _check_reset_and_step(source: EnvSource, trial: Trial) -> None:
     env, where = source.make(), " in env 0"
     try:
         trial.faults += normalizer_faults(env)
-        if source.vector_size:
+        if source.vector_size or is_pettingzoo(env):
             return
         result = None
         with trial.recording_faults(), suppress(AttributeError):  # no space, which `describe` names
@@ -103,14 +103,14 @@ def _play(source: EnvSource, steps: int, trial: Trial) -> None:
     rng = np.random.default_rng(0)
     with open_simulator(source, spaces, 1, [0]) as simulator:
         for _ in range(steps):
-            action = spaces.action.sample(simulator.num_envs, simulator.action_mask, rng)
+            action = spaces.action.sample(len(simulator.observation), simulator.action_mask, rng)
             start = time.perf_counter()
             step = simulator.step(action)
             trial.seconds += time.perf_counter() - start
             trial.rewards.append(step.reward.copy())
             if len(trial.observations) * simulator.observation.nbytes < MAX_KEPT_BYTES:
                 trial.observations.append(simulator.observation.copy())
-            trial.timesteps += simulator.num_envs
+            trial.timesteps += len(action)
             if trial.seconds > MAX_SECONDS:
                 break
         trial.episodes, state = list(simulator.finished), simulator.state_dict()
@@ -130,6 +130,7 @@ def _play(source: EnvSource, steps: int, trial: Trial) -> None:
 def _next_steps(simulator: Simulator) -> list[bytes]:
     rng, actions, seen = np.random.default_rng(1), simulator.spaces.action, []
     for _ in range(STEPS_TO_COMPARE):
-        step = simulator.step(actions.sample(simulator.num_envs, simulator.action_mask, rng))
+        count = len(simulator.observation)
+        step = simulator.step(actions.sample(count, simulator.action_mask, rng))
         seen.append(step.next_observation.tobytes() + step.score.tobytes() + step.done.tobytes())
     return seen

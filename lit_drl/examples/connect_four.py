@@ -1,11 +1,41 @@
-"""A fixed opponent for PettingZoo's connect four."""
+"""A fixed opponent and an encoder for PettingZoo's connect four."""
 
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
 ROWS, COLUMNS = 6, 7
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+
+
+class ColumnEncoder(nn.Module):
+    """One small network looks at the 7×7 cells around the place where each column's piece lands.
+
+    So a threat that is learnt in one place is known in every other.
+    """
+
+    window: Tensor
+
+    def __init__(self, hidden: int = 128, features: int = 32) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            nn.Linear(3 * 7 * 7, hidden), nn.ReLU(), nn.Linear(hidden, features), nn.ReLU()
+        )
+        # For each column, the cells around its top one, in a board with a margin of 3.
+        rows, columns = torch.arange(7)[:, None] * (COLUMNS + 6), torch.arange(7)
+        window = (rows + columns).flatten() + torch.arange(COLUMNS)[:, None]
+        self.register_buffer("window", window, persistent=False)
+
+    def forward(self, parts: dict[str, Tensor]) -> Tensor:
+        pieces = parts["observation"]  # [batch, rows, columns, ours or theirs]
+        empty = 1 - pieces.sum(3, keepdim=True)
+        cells = nn.functional.pad(torch.cat([pieces, empty], 3), (0, 0, 3, 3, 3, 3)).flatten(1, 2)
+        landing_row = (empty.sum(1).long() - 1).clamp(min=0)
+        around = (self.window + landing_row * (COLUMNS + 6)).flatten(1)
+        windows = cells.gather(1, around[..., None].expand(-1, -1, 3))
+        return self.layers(windows.reshape(-1, COLUMNS, 3 * 7 * 7)).flatten(1)
 
 
 def two_move_search(observation: dict[str, Any], rng: np.random.Generator) -> int:

@@ -10,6 +10,7 @@ import lightning as L
 from lit_drl.checkpoints.files import BEST, LAST
 from lit_drl.checkpoints.format import read_checkpoint
 from lit_drl.errors import LitDRLError
+from lit_drl.evaluation.games import RESULTS
 from lit_drl.ranks import Ranks
 from lit_drl.tracking import MLflowLogger, RunFolder
 from lit_drl.training.module import Stream
@@ -24,6 +25,7 @@ class Summary(L.Callback):
         if (score := trainer.callback_metrics.get("val/return")) is not None:
             kind = "greedy episodes" if pl_module.eval_deterministic else "episodes, sampling"
             lines["Score"] = f"{score:.1f} (mean of {pl_module.eval_episodes} {kind})"
+        lines |= _against_opponents(trainer.callback_metrics)
         if run is not None and run.path(LAST).exists():
             lines["Checkpoint"] = str(run.path(LAST))
             if run.path(BEST).exists():
@@ -35,6 +37,21 @@ class Summary(L.Callback):
         if isinstance(trainer.logger, MLflowLogger):
             lines["MLflow UI"] = trainer.logger.link
         print("\n".join(f"{name + ':':<12}{value}" for name, value in lines.items()), flush=True)
+
+
+def _against_opponents(metrics: dict[str, Any]) -> dict[str, str]:
+    if "val/rating" not in metrics:
+        return {}
+    games = []
+    for key in sorted(metrics):
+        if key.startswith("val/against/") and key.endswith("/wins"):
+            *_, opponent, seat = (stem := key.removesuffix("/wins")).split("/")
+            shares = ", ".join(f"{metrics[f'{stem}/{result}']:.0%} {result}" for result in RESULTS)
+            games.append(f"as {seat} against {opponent}: {shares}")
+    return {
+        "Games": f"\n{'':<12}".join(games),
+        "Rating": f"{metrics['val/rating']:+.0f} Elo, where those opponents have 0",
+    }
 
 
 def _tested(module: Any, path: Path) -> str:

@@ -7,12 +7,12 @@ model:
     total_timesteps: 700_000
     timesteps_per_epoch: 70_000
     num_envs: 64
-    rollout_length: 32
-    batch_size: 512
-    update_epochs: 4
-    hidden_sizes: [256, 256]
-    activation: relu
-    lr: {start: 1e-3, end: 0}
+    rollout_length: 16
+    batch_size: 256
+    update_epochs: 3
+    encoder: lit_drl.examples.connect_four.ColumnEncoder
+    hidden_sizes: []
+    lr: {start: 3e-3, end: 0}
     gae_lambda: 0.8
     entropy_coef: 0.03
     latest_opponent_rate: 0.8

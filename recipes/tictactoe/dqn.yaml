@@ -3,10 +3,11 @@ extends: _task
 model:
   class_path: DQN
   init_args:
-    total_timesteps: 120_000
+    opponents: [self, self, self, random]
+    total_timesteps: 150_000
     rollout_length: 8
     updates_per_rollout: 16
     batch_size: 256
     n_step: 1
     lr: {start: 2e-3, end: 0}
-    epsilon: {start: 1.0, end: 0.3, fraction: 0.3}
+    epsilon: {start: 1.0, end: 0.2, fraction: 0.5}
