@@ -60,6 +60,7 @@ def test_the_readme(mlflow_client):
         "memory",
         "examples",
         "fine-tuning",
+        "several-agents",
     ],
 )
 def test_a_page_trains_an_agent(page):

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from benchmarks import atari, defaults, examples, learning
+from benchmarks import atari, defaults, examples, games, learning
 from benchmarks.sheet import read_rows
 from lit_drl.cli.main import main
 from lit_drl.config.recipes import recipe_names
@@ -64,6 +64,11 @@ def test_the_listed_score_of_the_atari_recipe_is_that_of_its_own_game():
 
 def test_each_score_is_of_a_bundled_recipe():
     assert set(read_scores()) <= set(recipe_names())
+
+
+def test_the_page_on_several_agents_has_its_table_as_it_is():
+    page = (ROOT / "docs/several-agents.md").read_text()
+    assert f"\n{games.table(read_rows(games.RESULTS))}\n\n" in page
 
 
 def test_the_manual_has_the_tables_as_they_are():

@@ -14,7 +14,7 @@ _SCORING = (
     *sorted(ENV_ARGUMENTS),
     *sorted(EVAL_ENV_ARGUMENTS),
     *("eval_deterministic", "eval_episodes", "eval_max_steps"),
-    *("opponents", "eval_opponents"),
+    "eval_opponents",
 )
 
 

@@ -24,6 +24,7 @@ _FIXED_FOR_A_RUN = (
     "memory_inputs",
     "channels",
     "agents",
+    "opponents",
     "actor_keys",
     "critic_keys",
 )

@@ -53,6 +53,7 @@ class AgentRollouts:
     def whole_episodes(self, count: int) -> Columns:
         """`count` episodes of each world, as one flat batch. `restarted` ends a world's episode."""
         simulator, episodes = self.simulator, {}
+        self._closed = []  # of episodes that an interruption left unfinished
         self._start()
         left = simulator.limit_episodes(count)
         while simulator.acting:

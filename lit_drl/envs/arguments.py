@@ -61,5 +61,8 @@ def for_evaluation(
 
 def require_spaces(source: EnvSource, spaces: Spaces) -> None:
     own = describe(source, looks_for_codes=False)
+    if (own.roster is None) != (spaces.roster is None):
+        kinds = ["one agent" if each.roster is None else "several" for each in (own, spaces)]
+        raise ConfigError(f"{source.name} has {kinds[0]}, but the model's env has {kinds[1]}.")
     if not spaces.suits(own):
         raise spaces_mismatch(source.name, own, spaces)

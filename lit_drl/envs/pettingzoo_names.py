@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
 from typing import Any
 
 from lit_drl.envs import registry
@@ -21,7 +20,7 @@ def find(name: str) -> Callable[..., Any] | None:
     module_name, _, env_id = name.rpartition(":")
     module = registry.import_user_module(module_name) if module_name else None
     is_theirs = env_id.startswith(_NAMESPACES)
-    if registry.has(env_id) or not (is_theirs or find_spec("pettingzoo")):
+    if registry.has(env_id):
         return None
     if is_theirs:
         import_extra("mpe2" if env_id.startswith("mpe/") else "pettingzoo", name, "pettingzoo")

@@ -74,6 +74,12 @@ class Team:
         self.rotates = self.opponents is not None and not rest and roster.is_complete
         if not self.learners:
             raise ConfigError(f"agents={roles.agents} leaves none of {list(roster.names)}.")
+        has_no_rest = roles.agents is None and not isinstance(self.opponents, Mapping)
+        if self.opponents is not None and has_no_rest and not roster.is_complete:
+            raise ConfigError(
+                "The env has no possible_agents, so the learner cannot take each seat in turn. "
+                "With opponents, also give agents."
+            )
         if self.rotates and len(roster.names) == 1:
             raise ConfigError(f"opponents has nobody to play: there is only {roster.names[0]!r}.")
         if roles.eval_opponents is not None and self.opponents is None:

@@ -55,8 +55,8 @@ class EnvSource:
     def __post_init__(self) -> None:
         if not (isinstance(self.env, str) or self.is_instance or callable(self.env)):
             raise ConfigError(
-                "env must be an id, a Gymnasium env or vector env, a PettingZoo env, or a "
-                f"callable that returns one, not {self.env!r}.{_porting_hint(self.env)}"
+                "env must be an id, a Gymnasium env or vector env, or a callable that returns "
+                f"one. A PettingZoo env will do too, but not {self.env!r}.{_porting_hint(self.env)}"
             )
         if not isinstance(self.kwargs, dict):
             raise ConfigError(f"env_kwargs must hold keys and values, not {self.kwargs!r}.")

@@ -13,6 +13,7 @@ from lit_drl.acting.players import Load, name_of, player_for
 from lit_drl.envs.agents.game import OURS, Game, Player, PlayerKey, let_players_act, metric_key
 from lit_drl.envs.agents.simulator import AgentSimulator
 from lit_drl.envs.agents.worlds import Worlds
+from lit_drl.envs.checks.faults import warn
 from lit_drl.envs.info_keys import InfoKeys, reductions_of
 from lit_drl.envs.roles import Team
 from lit_drl.envs.simulator import Episode
@@ -21,6 +22,7 @@ from lit_drl.errors import ConfigError, TrainingError
 Cast = Callable[[str], PlayerKey]
 RESULTS = ("wins", "draws", "losses")
 _AGAINST = "against"
+GAMES_TO_TELL_THE_KIND = 5
 
 
 @dataclass
@@ -121,6 +123,7 @@ def play_team(
         games = table.play([partial(cast, seat, index) for seat, index, _ in lineups], seed)
     except TrainingError as error:
         raise TrainingError(f"{simulator.source.name}: {error}") from error.__cause__
+    _warn_of_a_meaningless_score(team, games, simulator.source.name)
     sums = {key: 0.0 for key, how in reductions_of(info_keys).items() if how == "sum"}
     played = []
     for game, (seat, _, opponent) in zip(games, lineups, strict=True):
@@ -134,6 +137,23 @@ def play_team(
     if not played:
         raise ConfigError(f"None of {team.learners} had a turn in {episodes} episodes.")
     return played
+
+
+def _warn_of_a_meaningless_score(team: Team, games: list[Game], env: str) -> None:
+    """The defaults take a turn-based env for a contest, and a simultaneous one for a team."""
+    paid = [[*game.returns.values()] for game in games if any(game.returns.values())]
+    if len(paid) < GAMES_TO_TELL_THE_KIND or team.roles.opponents is not None:
+        return
+    if team.opponents is None and not any(map(math.fsum, paid)):
+        warn(
+            f"The returns of {env} add up to 0, so their mean says nothing of the policy, and "
+            'cannot choose best.ckpt. Set opponents="self" to validate against fixed players.'
+        )
+    elif team.rotates and all(min(returns) == max(returns) for returns in paid):
+        warn(
+            f"The agents of {env} all get the same return, yet they are trained by self-play and "
+            'validated beside random play. Set agents=["*"] to train them as a team.'
+        )
 
 
 def _lineups(team: Team) -> list[tuple[str | None, int, str]]:

@@ -109,7 +109,7 @@ def require_code_again(stored: dict[str, Any], arguments: Arguments) -> None:
             if name == "optimizer":
                 raise CheckpointError(f"{message} Its state would not fit another one.")
             if name == "opponents":
-                raise CheckpointError(f"{message} Give them, or others.")
+                raise CheckpointError(f"{message} Give them as they were.")
             rank_zero_warn(f"{message} Training goes on with the default.")
 
 

@@ -103,6 +103,13 @@ class Duel(Turns):
         return rewards, self.possible_agents[self.time % 2]
 
 
+class NumberedDuel(Duel):
+    seen = Discrete(4)
+
+    def observe(self, agent):
+        return self.time
+
+
 class Nim(Turns):
     """Take 1 or 2 of the stones. Whoever takes the last one wins, so leave a multiple of 3."""
 

@@ -128,6 +128,14 @@ def test_an_export_takes_only_what_the_actor_reads(env, arguments, inputs):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*compil")
+def test_a_central_critic_compiles():
+    arguments = {"central_critic": True, "optimizer": "sgd", "lr": 0.05, "total_timesteps": 128}
+    eager, compiled = (fit(small("PPO", Secret, compile=x, **arguments)) for x in (False, True))
+    torch.testing.assert_close(compiled.state_dict(), eager.state_dict(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
 def test_an_mlflow_model_takes_one_agents_observations():
     import mlflow
 

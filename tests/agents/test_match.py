@@ -12,7 +12,7 @@ import lit_drl
 from benchmarks.games import lost_games
 from lit_drl.cli.main import main
 from lit_drl.errors import ConfigError
-from lit_drl.examples.connect_four import two_move_search
+from lit_drl.examples.connect_four import ColumnEncoder, two_move_search
 from tests.agents.games import TICTACTOE, Nim, perfect_nim, take_one
 from tests.helpers import ROOT, fit, small
 
@@ -62,6 +62,17 @@ def test_the_two_move_search_wins_blocks_and_sets_up_no_win():
     assert choices("X.....O", "X.....O", "X.....O") == {0}
     assert choices("XX.....", "OOO..X.") == {3}
     assert choices("OOO....", "XOX..XX") == {0, 1, 2, 4, 5, 6}
+
+
+def test_the_column_encoder_looks_around_the_cell_where_a_piece_would_land():
+    pieces = torch.zeros(1, 6, 7, 2)
+    pieces[0, 5, 2, 0] = pieces[0, 4, 2, 1] = 1
+    encoder = ColumnEncoder()
+    encoder.layers = torch.nn.Identity()
+    windows = encoder({"observation": pieces}).view(7, 7, 7, 3)
+    assert windows[:, 3, 3, 2].all()  # each centre is empty
+    assert windows[2, 4:, 3].tolist() == [[0, 1, 0], [1, 0, 0], [0, 0, 0]]  # theirs, ours, floor
+    assert windows[3, 3, 2].tolist() == [1, 0, 0]
 
 
 def test_the_search_of_tictactoe_tells_perfect_play_from_a_flaw():

@@ -162,6 +162,7 @@ def test_a_fault_is_named(env, arguments, message):
         (Nim, {"opponents": take_one, "pool_size": 3}, "no effect without self-play"),
         (Leavers, {"eval_opponents": "random"}, "eval_opponents has nobody to play"),
         (Leavers, {"hindsight": True}, "hindsight is for one agent"),
+        (Leavers, {"eval_env": "CartPole-v1"}, "has one agent, but the model's env has several"),
         ("CartPole-v1", {"opponents": "random"}, "opponents is for a PettingZoo env"),
     ],
 )

@@ -119,6 +119,18 @@ def test_validation_counts_for_each_seat_and_opponent():
     assert metrics["val/rating"] == pytest.approx(400 * np.log10(2.5 / 6.5))
 
 
+def test_a_score_that_means_nothing_is_noticed():
+    class Together(Nim):
+        def move(self, agent, action):
+            rewards, following = super().move(agent, action)
+            return dict.fromkeys(rewards, 1.0), following
+
+    with pytest.warns(UserWarning, match="add up to 0"):
+        lit_drl.evaluate(small("PPO", Nim, agents=["*"]))
+    with pytest.warns(UserWarning, match="train them as a team"):
+        lit_drl.evaluate(small("PPO", Together))
+
+
 def test_a_rating_predicts_the_score_by_elos_formula():
     assert 1 / (1 + 10 ** (-elo(7000, 1000, 2000) / 400)) == pytest.approx(0.75, abs=1e-4)
     assert elo(0, 10, 0) == 0 < elo(10, 0, 0) == pytest.approx(-elo(0, 0, 10))

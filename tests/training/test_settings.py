@@ -19,6 +19,7 @@ from scripts import argument_tables
 from tests.helpers import ALL, CONTINUOUS, ROOT, SaveAt, assert_same_weights, fit, small
 
 LINE = {"start": 0.3, "end": 0.1}
+GAME = {"env": "tests.agents.games:NumberedDuel"}
 # A value for each argument that differs from every module's default, and what it needs beside it.
 OTHER = {
     "env": ("CartPole-v0", {}),
@@ -41,6 +42,16 @@ OTHER = {
     "eval_episodes": (1, {}),
     "eval_max_steps": (3, {}),
     "eval_from_return": (-5.0, {}),
+    "agents": (["first"], GAME),
+    "opponents": ("random", GAME),
+    "eval_opponents": (["random"], GAME),
+    "agent_ids": (True, GAME),
+    "pool_size": (2, GAME),
+    "snapshot_interval": (9, GAME),
+    "latest_opponent_rate": (0.1, GAME),
+    "actor_keys": (["camera"], {}),
+    "critic_keys": (["camera"], {}),
+    "central_critic": (True, GAME),
     "encoder": (nn.Identity(), {}),
     "hidden_sizes": ([5], {}),
     "activation": ("tanh", {"activation": "relu"}),
@@ -135,6 +146,8 @@ def maker(name, argument):
         value = "FrozenLake-v1" if name == "QLearning" else "Pendulum-v1"
     if (name, argument) == ("QRDQN", "loss"):
         value = "pinball"
+    if beside is GAME and name in CONTINUOUS:
+        beside = GAME | {"env_kwargs": {"continuous": True}}
     beside = {key: x for key, x in beside.items() if key in BUILT_IN[name].declared_settings}
     return value, lambda **more: small(name, **{"total_timesteps": 64} | beside | more)
 

@@ -301,7 +301,7 @@ class AgentSimulator(Simulator):
         ]
 
     def _waiting_observations(self, game: Game) -> np.ndarray:
-        return self._stacked([seat.encoded for seat in game.waiting])[0]
+        return self._stacked([seat.encoded for seat in game.waiting if seat.encoded])[0]
 
     def _restore(self) -> bool:
         self._saved_runs, trajectories = self._games(), self._trajectories
