@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from lit_drl.evaluation.estimate import estimate_return
     from lit_drl.evaluation.record import record
     from lit_drl.functional.tabular import q_value_iteration
+    from lit_drl.playback.match import match
     from lit_drl.runs.from_recipe import from_recipe
     from lit_drl.runs.process import tune_process
     from lit_drl.studies.runner import compare
@@ -60,6 +61,7 @@ __all__ = [
     "evaluate",
     "from_recipe",
     "load",
+    "match",
     "q_value_iteration",
     "record",
     "tune",
@@ -74,6 +76,7 @@ _HOMES = {
     "evaluate": "evaluation.episodes",
     "from_recipe": "runs.from_recipe",
     "load": "algorithms.loading",
+    "match": "playback.match",
     "q_value_iteration": "functional.tabular",
     "record": "evaluation.record",
     "tune": "tuning.runner",

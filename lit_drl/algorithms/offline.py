@@ -103,6 +103,13 @@ class Offline(NetworkSettings, Algorithm):
     eval_env_kwargs: Setting[dict[str, Any] | None] = absent()
     eval_wrappers: Setting[Any] = absent()
     eval_from_return: Setting[float | None] = absent()
+    agents: Setting[Any] = absent()
+    opponents: Setting[Any] = absent()
+    eval_opponents: Setting[Any] = absent()
+    agent_ids: Setting[bool] = absent(False)
+    pool_size: Auto[int] = absent()
+    snapshot_interval: Auto[int] = absent()
+    latest_opponent_rate: Auto[float] = absent()
     defaults = Defaults(lr=falling_rate(1e-3, 3e-4), hidden_sizes=hidden_layers(128, 128))
     experience_kind: ClassVar[type[Transitions]] = Transitions
     statistics_kind = DatasetStatistics

@@ -26,6 +26,10 @@ _FIXED_FOR_A_RUN = (
     "squash_mean",
     "best_fraction",
     "validation_fraction",
+    "agents",
+    "opponents",
+    "actor_keys",
+    "critic_keys",
 )
 _FIXED_FOR_A_REPLAY = ("num_envs", "buffer_size", "n_step", "prioritized", "priority_alpha")
 Changes = dict[str, str]

@@ -9,6 +9,7 @@ from functools import partial
 from importlib import import_module
 
 from lit_drl.cli import commands
+from lit_drl.cli.match import match
 from lit_drl.cli.reporting import format_warning, report
 from lit_drl.errors import ConfigError, did_you_mean
 from lit_drl.version import __version__
@@ -37,7 +38,8 @@ COMMANDS: dict[str, tuple[Callable[[list[str]], None], str]] = {
     "check": (commands.check, "Look at an env or a dataset, and report its faults"),
     "record": (partial(run_from, "datasets", "record"), "Play episodes into a dataset"),
     "estimate": (partial(run_from, "estimate", "estimate"), "Judge policies by a dataset alone"),
-    "play": (commands.play, "Watch or record an episode"),
+    "play": (commands.play, "Watch or record an episode, or play against the agent"),
+    "match": (match, "Play two players against each other"),
     "export": (commands.export, "Write a checkpoint's policy as ONNX or as an MLflow model"),
     "compare": (commands.compare, "Run a study, and write its report"),
     "tune": (commands.tune, "Search for better settings"),

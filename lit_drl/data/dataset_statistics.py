@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from lit_drl.data.dataset_storage import DatasetTransitions, StepStorage
+from lit_drl.networks.inputs import inputs_of
 from lit_drl.networks.modes import device_of
 from lit_drl.networks.normalization import RewardScale
 from lit_drl.ranks import Ranks
@@ -16,7 +17,7 @@ _ALONE = Ranks().mean  # every rank has the whole dataset
 
 def measure(storage: StepStorage, networks: Iterable[Any]) -> None:
     """Add the data to the networks' statistics of observations, and to any of actions."""
-    inputs = [network.inputs for network in networks if network.inputs.normalizers()]
+    inputs = [each for network in networks for each in inputs_of(network) if each.normalizers()]
     # A head that has been trained is tied to the scale of its actions.
     found = (getattr(network, "action_moments", None) for network in networks)
     of_actions = [moments for moments in found if moments is not None and not moments.count]

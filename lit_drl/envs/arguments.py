@@ -54,12 +54,15 @@ def for_evaluation(
     if kwargs is None:  # a callable may have its own arguments bound, which these would override
         kwargs = training.kwargs if isinstance(env, str) else {}
     # An instance may be a robot, and one env gives the same results as ten copies.
-    source = EnvSource(env, kwargs, training.wrappers, info_keys=training.info_keys, alone=True)
+    source = replace(training, env=env, kwargs=kwargs, alone=True)
     takes_workers = isinstance(env, str) and isinstance(training.env, str)
     return replace(source, subprocesses=training.subprocesses and takes_workers)
 
 
 def require_spaces(source: EnvSource, spaces: Spaces) -> None:
     own = describe(source, looks_for_codes=False)
+    if (own.roster is None) != (spaces.roster is None):
+        kinds = ["one agent" if each.roster is None else "several" for each in (own, spaces)]
+        raise ConfigError(f"{source.name} has {kinds[0]}, but the model's env has {kinds[1]}.")
     if not spaces.suits(own):
         raise spaces_mismatch(source.name, own, spaces)

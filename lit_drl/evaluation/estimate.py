@@ -19,7 +19,7 @@ from lit_drl.datasets.nesting import nested
 from lit_drl.datasets.opening import open_dataset
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.fitted_q import NextActions, fit_logged_policy, fit_q_function
-from lit_drl.evaluation.policies import PlainPolicy, encoded_action, require_plain_policy
+from lit_drl.evaluation.policies import PlainPolicy, require_plain_policy
 from lit_drl.functional.td import of_action
 from lit_drl.networks.data_policy import TINY
 from lit_drl.networks.distributions import Gaussian
@@ -141,7 +141,7 @@ def _of_plain_policy(policy: Any, spaces: Spaces, rng: np.random.Generator) -> C
             return torch.from_numpy(layout.sample(len(observation), allowed, rng))
         parts = spaces.observation.decode(observation.numpy())
         each = (nested({at: x[row] for at, x in parts.items()}) for row in range(len(observation)))
-        actions = np.stack([encoded_action(policy(one), layout) for one in each])
+        actions = np.stack([layout.checked(policy(one)) for one in each])
         if layout.kind == "continuous":
             actions = actions.clip(*layout.limits).astype(np.float32)
         return torch.from_numpy(actions)

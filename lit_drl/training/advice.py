@@ -5,6 +5,7 @@ from typing import Any, Protocol
 from lightning.pytorch.utilities import rank_zero_warn
 
 from lit_drl.functional.schedules import Schedule
+from lit_drl.ranks import Ranks
 
 LOW_RATE = 0.2  # of the schedule's start
 FEW_ITERATIONS = 20
@@ -36,7 +37,7 @@ def warn_of_slow_learning(module: Budgeted, last_budget: int | None) -> None:
             f"fallen from {lr.start:.3g} to {lr(timesteps):.3g}. To fine-tune on a new schedule, "
             "make a new module with init_from. Or set lr to a number."
         )
-    iterations = total / (num_envs * getattr(module, "rollout_length", 1))
+    iterations = total / module.experience.per_iteration(Ranks())
     if num_envs >= MANY_ENVS and iterations < FEW_ITERATIONS:
         rank_zero_warn(
             f"With {num_envs:,} envs, total_timesteps={total:,} is only {total // num_envs:,} "

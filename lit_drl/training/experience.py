@@ -108,7 +108,7 @@ class Experience:
     # The clock
 
     def per_iteration(self, ranks: Ranks) -> int:
-        return self.settings.num_envs * self.loader.rollout_length * ranks.size
+        return self.settings.num_agents * self.loader.rollout_length * ranks.size
 
     def latest_progress(self, ranks: Ranks) -> int:
         """How far the latest batch moves the clock."""
@@ -192,6 +192,8 @@ class Experience:
             "mid_rollout": loader.is_mid_rollout,
             "own": agent.rank_state(),
         }
+        if loader.of_agents is not None:
+            state["agents"] = loader.of_agents.state_dict()
         if self.saves_replay:
             state["replay"] = loader.save_replay(folder)
         return state
@@ -202,6 +204,8 @@ class Experience:
         loader.is_mid_rollout = state["mid_rollout"]
         agent.rng.bit_generator.state = state["rng"]
         agent.load_rank_state(state["own"])
+        if loader.of_agents is not None:
+            loader.of_agents.load_state_dict(state["agents"])
         if self.saves_replay and "replay" in state:
             loader.load_replay(state["replay"], self._replay_folder)
 

@@ -13,9 +13,11 @@ from lit_drl.settings.plain import is_same
 from lit_drl.settings.resolve import Settings
 from lit_drl.settings.signature import built_in_base
 from lit_drl.spaces.description import Spaces
+from lit_drl.training.agent_settings import ROLES, resolve_agents, roles_of
 from lit_drl.training.dataset_source import DatasetSource, NoEnv
 
-_SOURCE = (*ENV_ARGUMENTS, "subprocess_envs", "info_keys")
+_SPACES = (*ENV_ARGUMENTS, "agents", "agent_ids", "central_critic")
+_SOURCE = (*ENV_ARGUMENTS, *ROLES, "subprocess_envs", "info_keys")
 
 
 def resolve(
@@ -44,6 +46,7 @@ def resolve(
         _find_env_beside_dataset(settings, stored_spaces, earlier)
     else:
         _find_training_env(settings, stored_spaces, earlier)
+        resolve_agents(settings)
         _find_eval_env(settings, stored_spaces is None, earlier)
     cls._check_spaces(settings.source.name, settings.spaces)
     settings.values()
@@ -54,7 +57,7 @@ def resolve(
 def _find_training_env(settings: Settings, spaces: Spaces | None, earlier: Settings | None) -> None:
     asked_for = settings.num_envs
     settings.know(envs_asked_for=asked_for)
-    if earlier is not None and _agree(settings, earlier, *ENV_ARGUMENTS):
+    if earlier is not None and _agree(settings, earlier, *_SPACES):
         spaces = earlier.spaces
         is_as_many = asked_for in (earlier.envs_asked_for, earlier.num_envs)
         if is_as_many and _agree(settings, earlier, *_SOURCE):
@@ -81,6 +84,8 @@ def _find_env_beside_dataset(
     else:
         source = replace(_source_of(settings), alone=True)  # an instance may be a robot
         spaces = spaces or describe(source)
+    if spaces.roster is not None:
+        raise ConfigError(f"A dataset has one agent, but {source.name} has several. Leave env out.")
     settings.know(source=source, eval_source=source, spaces=spaces)
 
 
@@ -91,6 +96,7 @@ def _source_of(settings: Settings) -> EnvSource:
         settings.wrappers or (),
         settings.subprocess_envs,
         settings.info_keys or (),
+        roles=roles_of(settings),
     )
 
 
@@ -111,4 +117,4 @@ def _find_eval_env(settings: Settings, may_make: bool, earlier: Settings | None)
 
 
 def _agree(first: Settings, second: Settings, *names: str) -> bool:
-    return all(is_same(getattr(first, name), getattr(second, name)) for name in names)
+    return all(is_same(getattr(first, name, None), getattr(second, name, None)) for name in names)
