@@ -86,6 +86,7 @@ SAVED = {
     "timestamps": with_times(lambda step: f"2024-03-01T10:0{step}:00+01:00"),
     "days first": with_times(lambda step: f"{11 + step}.03.2024 10:00"),
     "months first": with_times(lambda step: f"3/{11 + step}/24 1:00 PM"),
+    "milliseconds": with_times(lambda step: f'"13.03.2024 10:00:00,{step}50"'),
     "a clock": with_times(lambda step: f"9:0{step}"),
     "a jittery clock": with_times(lambda step: step + 0.1 * (step % 2)),
 }
@@ -149,7 +150,9 @@ FAULTS = [
     (LOG.replace("950", "1e39"), r"row 6, column 'load' is 1e\+39"),
     (LOG.replace("950,0", "950,2"), r"row 6, column 'heater' is 2, .*Discrete\(2\)"),
     (LOG.replace("950,0", "950,0.5"), "row 6, column 'heater' is 0.5"),
-    (LOG.replace("950,0", "950,idle"), "row 6, column 'heater' is 'idle'.*categories"),
+    (re.sub(r"(0|5),[01],", r"\1,idle,", LOG), "row 2, column 'heater' is 'idle'.*categories"),
+    (LOG.replace("950", "no"), "row 6, column 'load' is 'no'"),
+    (with_times(lambda step: "noon"), "row 2, column 'step' is 'noon'.*time_format"),
     (LOG.replace("10,3,", "10,5,"), "row 10, column 'step' comes 3 after row 9"),
     (LOG.replace("10,3,", "10,2,"), "row 10, column 'step' has the same time as row 9"),
     (LOG.replace("0.5,false", "0.5,true"), "row 3, column 'done' ends episode 1, .* row 4"),
@@ -326,6 +329,13 @@ def test_vectors_in_cells_words_masks_and_a_dict_space(file):
     assert found["next_masks"] == [[True, False, True], [True] * 3]
     if file:
         assert contents(open_dataset(yaml.safe_load(yaml.safe_dump(dataset.origin)))) == found
+
+
+def test_a_cell_holds_arrays_as_python_prints_them():
+    Path("log.csv").write_text(f'x,u\n"{[np.float32([1, 2]), np.float32([3, 4])]}",0.5\n')
+    assert contents(OfflineDataset.from_table("log.csv", "x", "u"))["observations"] == [
+        [1, 2, 3, 4]
+    ]
 
 
 def test_a_yaml_file_names_a_table_beside_it():

@@ -33,6 +33,7 @@ def _units(block: Block, numeric: Mapping[int, Callable[[], NumberReader]]) -> n
     for row in range(min(len(block.rows), MOST_ROWS_OF_UNITS + 1)):
         has_words = False
         for at, new_reader in numeric.items():
+            has_words |= block.columns[at][row].as_py() == "-"  # for no unit
             try:
                 if not np.isnan(new_reader().read(block.columns[at][row : row + 1], str)).all():
                     return np.arange(len(block.rows)) < row

@@ -1,5 +1,6 @@
 """A column's cells as numbers, however they are written. A missing one is NaN."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -137,10 +138,16 @@ class NumberReader:
         plain = pc.if_else(point, with_point, pc.if_else(comma, with_comma, None))
         values = _floats(plain).copy()
         others = np.flatnonzero(np.isnan(values) & ~is_missing(tidy))
-        values[others] = [FLAG_WORDS.get(word, np.nan) for word in tidy.take(others).to_pylist()]
+        as_flags = values.copy()
+        as_flags[others] = [FLAG_WORDS.get(x, np.nan) for x in tidy.take(others).to_pylist()]
+        cell_values = as_flags[which]
+        if 2 * np.isin(cell_values, (0, 1)).sum() > np.isfinite(cell_values).sum():
+            values = as_flags  # but among amounts, "no" is not 0
         if (is_wrong := np.isnan(values) & ~is_missing(tidy)).any():
             found = first(is_wrong)
-            is_word = not any(map(str.isdigit, found.rpartition(" is ")[2]))
+            is_word = bool(np.isnan(values).all()) and not re.search(
+                r"\d", found.rpartition(" is ")[2]
+            )
             hint = " For words, give categories={column: [its words, in order]}." * is_word
             raise ConfigError(f"{found}, which is not a finite number.{hint}")
         return values[which]
@@ -157,7 +164,7 @@ class NumberReader:
 
     def _vectors(self, cells: Any, place: Place) -> np.ndarray:
         if is_text(cells):
-            bare = pc.replace_substring_regex(cells, r"(?s)dtype=.*|device=.*", "")
+            bare = pc.replace_substring_regex(cells, r"(dtype|device)=[^,)]*", "")
             bare = pc.replace_substring_regex(bare, r"np\.\w+|array|tensor|[\[\](),;]", " ")
             bare = pc.utf8_trim_whitespace(bare).fill_null("")
             cells = pc.utf8_split_whitespace(

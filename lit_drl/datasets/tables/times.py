@@ -15,7 +15,7 @@ from lit_drl.datasets.tables.table import is_text
 from lit_drl.errors import ConfigError
 
 ISO, CLOCK = "ISO8601", "clock"
-_DATE_OR_CLOCK = r"\d:\d\d|\d[-/.]\d\d?[-/.] ?\d\d|[^\W\d]{3}.*\d|\d.*[^\W\d]{3}"
+_DATE_OR_CLOCK = r"\d:\d\d|\d[-/.]\d\d?[-/.] ?\d\d|[^\W\d]{3}"
 
 
 class TimeReader:
@@ -42,14 +42,10 @@ class TimeReader:
                 fitted = max(fitted, int(np.argmin(np.isfinite(seconds))))
                 del self._readings[each]
         if not self._readings:
+            remedy = " like those before it" if fitted else ". Give time_format, as in '%d.%m.%Y'"
             raise ConfigError(
                 f"{place(fitted)} is {str(cells[fitted])!r}, which cannot be read as a time"
-                + (f" of the format {self._format!r}." if self._format else "")
-                + (" like those before it." if fitted and not self._format else "")
-                + (
-                    ". Give time_format, as in '%d.%m.%Y %H:%M'."
-                    * (not fitted and not self._format)
-                )
+                f"{f' of the format {self._format!r}' if self._format else remedy}."
             )
 
     def finish(self) -> np.ndarray:
@@ -76,8 +72,11 @@ class TimeReader:
 
         with warnings.catch_warnings(action="ignore"):
             guesses = [guess_datetime_format(first, dayfirst=each) for each in (True, False)]
-        clock = "%I:%M{} %p" if first.upper().endswith("M") else "%H:%M{}"
-        clock = f" {clock.format(':%S' * (first.count(':') > 1))}" * (":" in first)
+        seconds = ":%S" * (first.count(":") > 1)
+        if fraction := re.search(r":\d\d([.,])\d", first):
+            seconds += f"{fraction[1]}%f"
+        clock = f" %I:%M{seconds} %p" if first.upper().endswith("M") else f" %H:%M{seconds}"
+        clock *= ":" in first
         if short := re.match(r"\d\d?([-/.])\d\d?\1(\d+)\b", first):  # which pandas often misses
             mark, year = short[1], "%Y" if len(short[2]) == 4 else "%y"
             guesses += [mark.join((*order, year)) + clock for order in (("%d", "%m"), ("%m", "%d"))]
@@ -114,7 +113,7 @@ class EpisodeReader:
         for cells, place in zip(columns, places, strict=True):
             if pa.types.is_nested(cells.type):
                 raise ConfigError(f"{place(0)} holds {cells.type}, and not an episode's id.")
-            texts.append(pc.utf8_trim_whitespace(cells.cast(pa.string())))
+            texts.append(pc.utf8_trim(cells.cast(pa.string()), " \t\n\0\xa0\u200b"))
             _require_all(texts[-1], place)
         encoded = pc.binary_join_element_wise(*texts, " / ").dictionary_encode()
         ids = [re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", x) for x in encoded.dictionary.to_pylist()]
