@@ -19,17 +19,21 @@ FOLDER = Path("runs/datasets")
 SEED = 77  # of the agents that are recorded, and of their episodes
 EXPERTS = {"cartpole": "cartpole/ppo", "lunarlander": "lunarlander/ppo"}
 EXPERTS["mountaincar"] = "mountaincar/dqn"
-# The return at which SAC is stopped, the timesteps between validations, and the steps to record.
-HALF_TRAINED = {"pendulum": (-800, 200, 20_000), "hopper": (1000, 2500, 50_000)}
+# The recipe, the return that stops it, the timesteps between validations, and the steps to record.
+HALF_TRAINED = {
+    "pendulum": ("pendulum/sac", -800, 200, 20_000),
+    "hopper": ("hopper/ppo", 1200, 10_000, 50_000),
+}
 BATTERY_COLUMNS = ("charge", "load", "price", "time")
 
 
 class Transcript(gym.Wrapper):
     """Keeps every step, so all that a replay buffer would hold."""
 
-    def __init__(self, env: gym.Env, rows: list[Any]) -> None:
+    def __init__(self, env: gym.Env, transcripts: list[list[Any]]) -> None:
         super().__init__(env)
-        self.rows = rows
+        self.rows: list[Any] = []
+        transcripts.append(self.rows)
 
     def reset(self, **kwargs: Any) -> Any:
         self.observation, info = self.env.reset(**kwargs)
@@ -60,11 +64,11 @@ def expert(task: str) -> None:
 
 def half_trained(task: str) -> None:
     """The agent samples its actions in the episodes, as in D4RL's "medium" datasets."""
-    (score, interval, steps), rows = HALF_TRAINED[task], []
+    (recipe, score, interval, steps), transcripts = HALF_TRAINED[task], []
     model = lit_drl.from_recipe(
-        f"{task}/sac",
+        recipe,
         seed=SEED,
-        wrappers=[lambda env: Transcript(env, rows)],
+        wrappers=[lambda env: Transcript(env, transcripts)],
         eval_wrappers=[],
         eval_deterministic=False,
         eval_episodes=10,
@@ -72,11 +76,14 @@ def half_trained(task: str) -> None:
     )
     lit_drl.tune_process(model, threads=1)
     quiet_trainer(callbacks=[StopAt(score)]).fit(model)
-    *columns, following = map(np.array, zip(*rows, strict=True))
+    rows = [(*row, env) for env, own in enumerate(transcripts) for row in own]
+    *columns, following, envs = map(np.array, zip(*rows, strict=True))
     length = np.mean(lit_drl.evaluate(model).lengths)
     episodes = lit_drl.record(model, episodes=round(steps / length), seed=SEED)
     spaces = {name: getattr(episodes, name) for name in ("observation_space", "action_space")}
-    replay = lit_drl.OfflineDataset.from_arrays(*columns, next_observations=following, **spaces)
+    replay = lit_drl.OfflineDataset.from_arrays(
+        *columns, next_observations=following, episode_ids=envs, **spaces
+    )
     replay.save(FOLDER / f"{task}-replay")
     episodes.save(FOLDER / f"{task}-medium")
 

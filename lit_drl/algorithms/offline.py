@@ -83,7 +83,7 @@ class Offline(NetworkSettings, Algorithm):
         when=When.BETWEEN_FITS,
     )
     batch_size: Setting[int] = setting("Transitions in an update, on each rank.", default=256)
-    eval_episodes: Auto[int] = setting(  # type: ignore[assignment]
+    eval_episodes: Auto[int] = setting(
         "Episodes in each validation. 0 plays none.",
         default=Derived(
             "10 with an env, else 0", lambda s: 0 if s.env is None else 10, is_stored=False
@@ -91,7 +91,7 @@ class Offline(NetworkSettings, Algorithm):
         low=0,
         when=When.BETWEEN_FITS,
     )
-    normalize_rewards: Setting[bool] = setting(  # type: ignore[assignment]
+    normalize_rewards: Setting[bool] = setting(
         "Learn from rewards divided by their root mean square. Values stay in the data's units.",
         default=True,
         when=When.NEVER,

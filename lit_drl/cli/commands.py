@@ -1,52 +1,16 @@
 """The subcommands that are not LightningCLI's. Each parses first, so that --help is quick."""
 
-import argparse
 import os
 import shlex
 import sys
-from itertools import pairwise
 from pathlib import Path
-from typing import Any, NoReturn
 
 from lit_drl import checks
+from lit_drl.cli.parser import Parser, add_user_code, count, load_checkpoint
 from lit_drl.config.recipes import ROOT, read_versioned, recipe_names, study_names
 from lit_drl.config.scores import read_scores, rounded
-from lit_drl.config.yaml_text import parse_count, parse_yaml
-from lit_drl.errors import ConfigError, did_you_mean
-
-
-class Parser(argparse.ArgumentParser):
-    def __init__(self, command: str, description: str) -> None:
-        super().__init__(f"lit-drl {command}", description=description, allow_abbrev=False)
-
-    def read(self, flags: list[str]) -> argparse.Namespace:
-        """A boolean flag may be followed by true, false, 1 or 0, as in `fit`."""
-        words = [
-            part
-            for flag in flags
-            for part in (flag.split("=", 1) if flag.startswith("--") else [flag])
-        ]
-        kept: list[str] = []
-        for before, word in pairwise(["", *words]):
-            is_boolean = getattr(self._option_string_actions.get(before), "nargs", None) == 0
-            if is_boolean and word.lower() in ("false", "0"):
-                kept.pop()
-            elif not (is_boolean and word.lower() in ("true", "1")):
-                kept.append(word)
-        return self.parse_args(kept)
-
-    def error(self, message: str) -> NoReturn:
-        unknown = message.removeprefix("unrecognized arguments: ").split()[0]
-        hint = did_you_mean(unknown, self._option_string_actions) or f" See {self.prog} --help."
-        raise ConfigError(f"{message[0].upper()}{message[1:]}.{hint}")
-
-
-def count(text: str) -> int:
-    """Parse a whole number, such as 50k or 1e4."""
-    value = parse_count(parse_yaml(text, repr(text)))
-    if type(value) is not int:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
-    return value
+from lit_drl.config.yaml_text import parse_yaml
+from lit_drl.errors import ConfigError
 
 
 def recipes(flags: list[str]) -> None:
@@ -146,7 +110,7 @@ def play(flags: list[str]) -> None:
         os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # or rendering would need a display
     from lit_drl.cli.play import show_episode
 
-    show_episode(_load(options), options)
+    show_episode(load_checkpoint(options.checkpoint, options), options)
 
 
 def check(flags: list[str]) -> None:
@@ -195,7 +159,7 @@ def export(flags: list[str]) -> None:
     if (options.format or ("onnx" if output.suffix else "mlflow")) == "mlflow":
         from lit_drl.export import export_mlflow
 
-        export_mlflow(_load(options), output)
+        export_mlflow(load_checkpoint(options.checkpoint, options), output)
         print(f"Wrote {output}. Serve it with: mlflow models serve -m {shlex.quote(str(output))}")
         return
     if output.suffix != ".onnx":
@@ -206,7 +170,7 @@ def export(flags: list[str]) -> None:
     from lit_drl.acting.tensors import Signature
     from lit_drl.export import export_onnx
 
-    model = _load(options)
+    model = load_checkpoint(options.checkpoint, options)
     inputs, outputs = export_onnx(model, output), Signature.of(model).outputs
     label = "Outputs" if len(outputs) > 1 else "Output"
     print(f"Wrote {output}. Inputs: {', '.join(inputs)}. {label}: {', '.join(outputs)}.")
@@ -214,13 +178,4 @@ def export(flags: list[str]) -> None:
 
 def _add_checkpoint(parser: Parser) -> None:
     parser.add_argument("checkpoint", help="a path or a URL, or a run's folder")
-    parser.add_argument("--config", help="the run's config, if it names your own class or encoder")
-    parser.add_argument("--model", help="your own algorithm, as module.Class")
-    parser.add_argument("--encoder", help="your own, as module.Class or {class_path:, init_args:}")
-
-
-def _load(options: argparse.Namespace) -> Any:
-    from lit_drl.runs.user_code import load_with_user_code
-
-    encoder = options.encoder and parse_yaml(options.encoder, "--encoder")
-    return load_with_user_code(options.checkpoint, options.config, options.model, encoder)
+    add_user_code(parser)

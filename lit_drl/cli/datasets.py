@@ -4,14 +4,14 @@ import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from textwrap import fill
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lit_drl.cli.commands import Parser, count
+from lit_drl.cli.parser import Parser, add_user_code, count, load_policy
 from lit_drl.config.yaml_text import parse_yaml
 from lit_drl.datasets.messages import counted
-from lit_drl.errors import ConfigError, did_you_mean
+from lit_drl.errors import ConfigError
 
 if TYPE_CHECKING:
     from lit_drl.datasets.dataset import OfflineDataset
@@ -33,25 +33,21 @@ def record(flags: list[str]) -> None:
     parser.add_argument("--seed", type=count, default=0)
     parser.add_argument("--max_steps", type=count, help="cut off an episode here")
     parser.add_argument("--explore", action="store_true", help="a checkpoint acts as in training")
-    parser.add_argument("--config", help="the run's config, if it names your own class or encoder")
-    parser.add_argument("--model", help="your own algorithm, as module.Class")
-    parser.add_argument("--encoder", help="your own, as module.Class or {class_path:, init_args:}")
+    add_user_code(parser)
     options = parser.read(flags)
-    kwargs, wrappers, encoder = (
+    kwargs, wrappers = (
         None if getattr(options, name) is None else parse_yaml(getattr(options, name), f"--{name}")
-        for name in ("env_kwargs", "wrappers", "encoder")
+        for name in ("env_kwargs", "wrappers")
     )
     from lit_drl.datasets.minari_format import require_unused
     from lit_drl.evaluation.record import record as play
-    from lit_drl.runs.user_code import load_with_user_code
 
     require_unused(options.output)
-    policy = _plain_policy(options.policy)
-    if policy is None:
-        policy = load_with_user_code(options.policy, options.config, options.model, encoder)
-    elif options.env is None:
+    policy = load_policy(options.policy, options)
+    is_plain = not hasattr(policy, "eval_source")
+    if is_plain and options.env is None:
         raise ConfigError(f"{options.policy} needs an env to play in, as in --env CartPole-v1.")
-    elif options.explore:
+    if is_plain and options.explore:
         raise ConfigError("--explore is for a checkpoint. A function adds its own noise.")
     dataset = play(
         policy,
@@ -69,24 +65,6 @@ def record(flags: list[str]) -> None:
         f"{counted(len(dataset), 'step')}, mean return {dataset.returns.mean():.4g}."
     )
     print(f"Look at it with: lit-drl check {shlex.quote(str(options.output))}")
-
-
-def _plain_policy(text: str) -> Any:
-    """None for what names a checkpoint."""
-    from lit_drl.envs.registry import import_user_module
-
-    if text == "random":
-        return text
-    module_name, _, name = text.replace(":", ".").rpartition(".")
-    is_name = all(piece.isidentifier() for piece in (*module_name.split("."), name))
-    if not is_name or name == "ckpt" or Path(text).exists():
-        return None
-    module = import_user_module(module_name)
-    policy = getattr(module, name, None)
-    if not callable(policy) or isinstance(policy, type):
-        hint = "" if hasattr(module, name) else did_you_mean(name, dir(module))
-        raise ConfigError(f"{module_name} has no function {name!r}.{hint}")
-    return policy
 
 
 def check_dataset(dataset: "OfflineDataset") -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from lit_drl.cli.commands import Parser, count
+from lit_drl.cli.parser import Parser, count
 from lit_drl.config.yaml_text import parse_yaml
 
 

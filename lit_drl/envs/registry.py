@@ -45,6 +45,17 @@ def is_gymnasium_class(maker: Any) -> bool:
     return isinstance(maker, type) and issubclass(maker, gym.Env)
 
 
+def import_user_function(path: str) -> Any:
+    """From "module:function"."""
+    module_name, _, name = path.replace(":", ".").rpartition(".")
+    module = import_user_module(module_name)
+    function = getattr(module, name, None)
+    if not callable(function) or isinstance(function, type):
+        hint = "" if hasattr(module, name) else did_you_mean(name, dir(module))
+        raise ConfigError(f"{module_name} has no function {name!r}.{hint}")
+    return function
+
+
 def import_user_module(name: str) -> ModuleType:
     """Import a module that is installed, or lies in the working folder."""
     folder = str(Path.cwd())

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 from lit_drl import checks
 from lit_drl.acting.agent import Agent
@@ -18,13 +17,13 @@ from lit_drl.envs.arguments import for_evaluation, require_spaces
 from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.backends.gymnasium_simulator import GymnasiumSimulator
 from lit_drl.envs.factory import describe, open_simulator
+from lit_drl.envs.layers import is_pettingzoo
 from lit_drl.envs.open_env import OpenEnv
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env, EnvSource, Wrapper
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.episodes import STEPS_WITHOUT_A_TIME_LIMIT, envs_for
 from lit_drl.evaluation.policies import Chooser, PlainPolicy, module_chooser, plain_chooser
-from lit_drl.spaces.description import Spaces
 
 
 def record(
@@ -99,6 +98,8 @@ def _gymnasium_spaces(source: EnvSource) -> tuple[Any, Any]:
         envs = options.make(1)
         return envs.single_observation_space, envs.single_action_space
     with closing(OpenEnv(source, seed=0)) as opened:
+        if is_pettingzoo(opened.env):
+            raise ConfigError(f"A dataset has one agent, but {source.name} has several.")
         prefix = "single_" if source.vector_size else ""
         return getattr(opened.env, f"{prefix}observation_space"), getattr(
             opened.env, f"{prefix}action_space"
@@ -149,20 +150,9 @@ def _play_round(
 
     for env in np.flatnonzero(lengths).tolist():
         yield Episode(
-            _decoded(simulator.spaces, of(env, observations, 1)),
+            simulator.spaces.observation.decode(of(env, observations, 1)),
             of(env, actions),
             of(env, rewards),
             None if masks[0] is None else of(env, masks, 1),
             bool(terminated[env]),
         )
-
-
-def _decoded(spaces: Spaces, encoded: np.ndarray) -> dict[Any, np.ndarray]:
-    """Each part of a batch of encoded observations, with the env's own values."""
-    layout = spaces.observation
-    return {
-        part.path: piece.numpy() + np.reshape(part.starts, part.shape)
-        if part.kind == "categorical"
-        else piece.numpy()
-        for part, piece in zip(layout.parts, layout.split(torch.from_numpy(encoded)), strict=True)
-    }

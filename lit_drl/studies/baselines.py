@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from lit_drl.envs.registry import import_user_module
-from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
+from lit_drl.envs.registry import import_user_function
+from lit_drl.errors import ConfigError, LitDRLError
 from lit_drl.evaluation.episodes import evaluate_plain
 from lit_drl.evaluation.policies import PlainPolicy
 from lit_drl.studies.definition import Baseline
@@ -19,18 +19,12 @@ EPISODES_WITHOUT_VALIDATION = 10
 def import_policy(baseline: Baseline) -> PlainPolicy:
     if baseline.policy == "random":
         return "random"
-    module_name, _, name = baseline.policy.replace(":", ".").rpartition(".")
     try:
-        if not module_name:
+        if not {":", "."} & set(baseline.policy[1:]):
             raise ConfigError(f"write random, or module:function, and not {baseline.policy!r}.")
-        module = import_user_module(module_name)
-        policy = getattr(module, name, None)
-        if not callable(policy) or isinstance(policy, type):
-            hint = "" if hasattr(module, name) else did_you_mean(name, dir(module))
-            raise ConfigError(f"{module_name} has no function {name!r}.{hint}")
+        return import_user_function(baseline.policy)
     except ConfigError as error:
         raise ConfigError(f"Baseline {baseline.name!r}: {error}") from error.__cause__
-    return policy
 
 
 def play_missing(baselines: Iterable[Baseline], seeds: list[int], records: Records) -> None:

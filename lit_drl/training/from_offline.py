@@ -34,7 +34,7 @@ def adapted(source: Pretrained, algorithm: str) -> Pretrained:
         )
     if algorithm == kind:
         return source
-    converted = FromOffline(**vars(source) | {"algorithm": kind}, taker=algorithm)
+    converted = replace(FromOffline(**vars(source)), algorithm=kind, taker=algorithm)
     return replace(converted, arguments=source.arguments | converted.network_arguments())
 
 

@@ -10,8 +10,8 @@ import yaml
 
 import lit_drl
 from lit_drl.algorithms import BUILT_IN
-from lit_drl.cli.commands import Parser, count
 from lit_drl.cli.main import main
+from lit_drl.cli.parser import Parser, count
 from lit_drl.errors import ConfigError
 from lit_drl.peer_names import _ARGUMENTS
 from lit_drl.runs.help import descriptions

@@ -184,3 +184,10 @@ def test_a_search_tunes_one():
     Path("search.yaml").write_text("recipe: own.yaml\nseeds: [0]\nfinal_seeds: [1]\nfinalists: 1")
     main(["fit", "--config", str(lit_drl.tune("search.yaml", trials=2).best), *FLAGS])
     assert lit_drl.load(next(Path("runs").glob("*/last.ckpt"))).updates == 20
+
+
+def test_several_agents_are_refused():
+    with pytest.raises(ConfigError, match="A dataset has one agent"):
+        lit_drl.record("random", "classic/tictactoe-v3")
+    with pytest.raises(ConfigError, match="A dataset has one agent"):
+        lit_drl.BC(log(), env="classic/tictactoe-v3")
