@@ -76,14 +76,14 @@ def half_trained(task: str) -> None:
     )
     lit_drl.tune_process(model, threads=1)
     quiet_trainer(callbacks=[StopAt(score)]).fit(model)
-    rows = [(*row, env) for env, own in enumerate(transcripts) for row in own]
-    *columns, following, envs = map(np.array, zip(*rows, strict=True))
+    rows = [row for own in transcripts for row in own]
+    *columns, following = map(np.array, zip(*rows, strict=True))
+    last_rows = np.cumsum([len(own) for own in transcripts if own]) - 1
+    columns[-1][last_rows] = ~columns[-2][last_rows]  # each env's last episode is cut off
     length = np.mean(lit_drl.evaluate(model).lengths)
     episodes = lit_drl.record(model, episodes=round(steps / length), seed=SEED)
     spaces = {name: getattr(episodes, name) for name in ("observation_space", "action_space")}
-    replay = lit_drl.OfflineDataset.from_arrays(
-        *columns, next_observations=following, episode_ids=envs, **spaces
-    )
+    replay = lit_drl.OfflineDataset.from_arrays(*columns, next_observations=following, **spaces)
     replay.save(FOLDER / f"{task}-replay")
     episodes.save(FOLDER / f"{task}-medium")
 

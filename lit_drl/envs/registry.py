@@ -18,7 +18,7 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
-from lit_drl.errors import ConfigError
+from lit_drl.errors import ConfigError, did_you_mean
 
 gym.register_envs(ale_py)
 

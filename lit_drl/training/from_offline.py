@@ -76,7 +76,7 @@ class FromOffline(FromCheckpoint):
         if self.taker in _POLICY_GRADIENTS:
             lower = lr | {"start": lr["start"] / 5} if isinstance(lr, dict) else lr / 5
             return {"policy_warmup": min(budget // 10, 20_000), "lr": lower}
-        warmup = {"policy_warmup": min(budget // 10, 5000)}
+        warmup = {"policy_warmup": min(budget // 3, 5000)}
         if self.taker in _OFF_POLICY:
             return warmup | {"actor_lr": 1e-4}
         return warmup | {"lr": 1e-4, "epsilon": 0.05}

@@ -14,7 +14,7 @@ class WarmupSettings:
     policy_warmup: Auto[int] = setting(
         "For this many timesteps the policy acts, with no random play first, but stays as it is. "
         "Over as many again, its steps grow to their full size.",
-        default=Derived("0, but up to a tenth of the budget after BC, IQL or CQL", lambda _: 0),
+        default=Derived("0, but more with init_from BC, IQL or CQL", lambda _: 0),
         low=0,
     )
 
