@@ -35,7 +35,7 @@ class IQL(ValueSettings, Offline):
         high=0.999,
     )
     inverse_temperature: Setting[float] = setting(
-        "β in an action's weight, exp(β · advantage). 0 is behaviour cloning.", default=3.0
+        "β in an action's weight, exp(β · advantage). 0 is behaviour cloning.", default=2.0
     )
     max_weight: Setting[float] = setting(
         "The cap on those weights.", default=100.0, check=checks.positive

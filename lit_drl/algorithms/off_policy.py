@@ -59,6 +59,11 @@ class OffPolicyActorCritic(
         "The dropout rate of the critics' hidden layers.", default=0.0, high=0.9
     )
     policy_delay: Setting[int] = setting("Updates of the critics to each of the actor.", default=1)
+    imitation_coef: AutoSchedule = setting(
+        "The coefficient of the squared distance from the policy's action to the replayed one, in "
+        "the actor's loss, as in TD3+BC. It may be a schedule.",
+        default=Derived("0, but more at first with init_from BC or IQL", lambda _: 0.0),
+    )
     exploration_noise: Setting[Literal["white", "pink"]] = setting(
         "Independent at each step, or pink noise, which is correlated in time.",
         default="white",
@@ -119,7 +124,10 @@ class OffPolicyActorCritic(
             return
         minibatches = self.experience.minibatches(dict(batch.items()))
         draws = self._draws(len(minibatches), len(minibatches[0]["reward"]))
-        scalars, outcomes = self.scalars(), []
+        scalars, outcomes, actor_loss = self.scalars(), [], self.actor_loss
+        if self.imitation_coef.peak:
+            coefficient = torch.full((), self.imitation_coef(self.timesteps), device=self.device)
+            scalars, actor_loss = scalars | {"imitation_coef": coefficient}, self._with_imitation
         period = self.policy_delay if self.has_target_actor else 1
         for minibatch, (for_critics, for_actor) in zip(minibatches, draws, strict=True):
             with self.target_networks.trailing(period) as then:
@@ -130,9 +138,7 @@ class OffPolicyActorCritic(
                     )
                 )
                 if self.updates % self.policy_delay == 0:
-                    self.actor_learner.step(
-                        self.actor_loss, minibatch | for_actor, scalars, then=last
-                    )
+                    self.actor_learner.step(actor_loss, minibatch | for_actor, scalars, then=last)
         self.experience.write_priorities(batch, outcomes)
         if self.wants_diagnostics:
             self.record("q/mean", in_env_units(outcomes[-1]["_values"].mean(), self.reward_moments))
@@ -151,6 +157,12 @@ class OffPolicyActorCritic(
             scalars,
         )
         return loss, extras | {"_values": values}
+
+    def _with_imitation(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
+        loss, extras = self.actor_loss(minibatch, scalars)
+        error = self.policy(minibatch["observation"], None) - minibatch["action"]
+        distance = error.square().sum(1).mean()
+        return loss + scalars["imitation_coef"] * distance, extras | {"loss/imitation": distance}
 
     def planned_updates(self) -> int:
         return self.experience.planned_updates()

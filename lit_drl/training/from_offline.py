@@ -76,10 +76,12 @@ class FromOffline(FromCheckpoint):
         if self.taker in _POLICY_GRADIENTS:
             lower = lr | {"start": lr["start"] / 5} if isinstance(lr, dict) else lr / 5
             return {"policy_warmup": min(budget // 10, 20_000), "lr": lower}
-        warmup = {"policy_warmup": min(budget // 3, 5000)}
+        warmup = min(budget // 5, 5000)
         if self.taker in _OFF_POLICY:
-            return warmup | {"actor_lr": 1e-4}
-        return warmup | {"lr": 1e-4, "epsilon": 0.05}
+            fading: dict[str, Any] = {"start": 30.0, "end": 0.0, "timesteps": max(1, warmup)}
+            fading["schedule"] = "exponential"
+            return {"policy_warmup": warmup, "actor_lr": 1e-4, "imitation_coef": fading}
+        return {"policy_warmup": warmup, "lr": 1e-4, "epsilon": 0.05}
 
     def weights_for(self, module: Any) -> Weights:
         own = module.state_dict()

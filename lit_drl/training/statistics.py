@@ -55,9 +55,16 @@ class Statistics:
 
     def after_learning(self, experience: Experience, batch: TensorDict, ranks: Ranks) -> None:
         """Only now: on-policy updates must see observations as the policy that acted saw them."""
-        if not self._is_due_early:
+        if not (self._is_due_early or self._is_warming_up()):
             self._update(lambda: experience.latest("observation", batch), ranks)
         self._is_due_early = False
+
+    def _is_warming_up(self) -> bool:
+        """New statistics would change the actions of a policy that is being held back."""
+        owner: Any = self._owner
+        if owner.timesteps >= 2 * getattr(owner, "policy_warmup", 0):
+            return False
+        return all(moments.count for each in self._normalized() for moments in each.normalizers())
 
     @property
     def _is_frozen(self) -> bool:

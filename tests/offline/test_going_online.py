@@ -92,6 +92,21 @@ def test_the_warmup_keeps_a_growing_part_of_each_change():
     torch.testing.assert_close(change(policy_warmup=24), 0.25 * change())
 
 
+def test_the_actions_stay_as_they_are_during_the_warmup():
+    old = source("BC", PENDULUM)
+    observations = old.dataset.observations_at(np.arange(100))
+    model = online("SAC", PENDULUM, old, total_timesteps=40, policy_warmup=40)
+    before = model.act(observations)
+    np.testing.assert_array_equal(fit(model).act(observations), before)
+
+
+def test_imitation_pulls_the_policy_to_the_replayed_actions():
+    shown = lit_drl.record(lambda _: [1.5], PENDULUM, 1)
+    arguments = {"demonstrations": shown, "demonstration_fraction": 1.0, "lr": 0.02}
+    model = fit(small("TD3", PENDULUM, imitation_coef=1000, total_timesteps=600, **arguments))
+    assert model.act(shown.observations_at(np.arange(200))).mean() == pytest.approx(1.5, abs=0.05)
+
+
 def test_there_is_no_random_play_first():
     old = source("CQL", CARTPOLE)
     model = online("DQN", CARTPOLE, old, epsilon=0, learning_starts=40, total_timesteps=40)
@@ -104,7 +119,7 @@ def test_cautious_defaults_yield_to_arguments_and_survive_a_resume():
     old = source("CQL", Masked)
     assert online("DQN", Masked, old, epsilon=0.5).epsilon(0) == 0.5
     whole = fit(online("DQN", Masked, old), callbacks=[SaveAt(100)])
-    assert (whole.policy_warmup, whole.epsilon(0)) == (40, 0.05)
+    assert (whole.policy_warmup, whole.epsilon(0)) == (80, 0.05)
     assert_same_weights(whole, fit(online("DQN", Masked, None), "middle.ckpt"))
 
 

@@ -43,7 +43,7 @@ CASES = {
     "Rainbow": ("Rainbow", SOFT | {"normalize_observations": True}),
     "A2C": ("A2C", {"env": "Pendulum-v1", "optimizer": "rmsprop", "normalize_observations": True}),
     "SAC": ("SAC", {"critic_dropout": 0.1, "critic_layer_norm": True, "policy_delay": 3}),
-    "TD3": ("TD3", {"prioritized": True, "num_critics": 3}),
+    "TD3": ("TD3", {"prioritized": True, "num_critics": 3, "imitation_coef": LINE}),
     "TQC": ("TQC", {"temperature": LINE, "num_quantiles": 5}),
     "NPG": ("NPG", {"optimizer": "sgd", "optimizer_kwargs": MOMENTUM | {"weight_decay": 0.1}}),
     "TRPO": ("TRPO", {"optimizer_kwargs": {"weight_decay": 0.1}}),

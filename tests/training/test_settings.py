@@ -81,6 +81,7 @@ OTHER = {
     "demonstrations": ("demonstrations", {}),
     "demonstration_fraction": (0.9, {"demonstrations": "demonstrations"}),
     "policy_warmup": (20, {}),
+    "imitation_coef": (LINE, {}),
     "squash_mean": (True, {"env": "Pendulum-v1"}),
     "layer_norm": (False, {}),
     "epsilon": (LINE, {}),
