@@ -103,7 +103,7 @@ def run(recipe: str, seed: int, **overrides: Any) -> Row:
             wins = lit_drl.match(model, other, games=GAMES, seed=FINAL_SEED).wins
             row[name] = round(100 * wins / GAMES, 1)
     else:
-        played = lit_drl.evaluate(lambda seen: act(seen), EPISODES, FINAL_SEED, env=SPREAD)
+        played = lit_drl.evaluate(act, EPISODES, FINAL_SEED, env=SPREAD)
         row |= mark.row | {"return": round(played.mean, 1)}
     return row
 

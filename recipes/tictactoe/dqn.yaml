@@ -4,7 +4,7 @@ model:
   class_path: DQN
   init_args:
     opponents: [self, self, self, random]
-    total_timesteps: 150_000
+    total_timesteps: 220_000
     rollout_length: 8
     updates_per_rollout: 16
     batch_size: 256
