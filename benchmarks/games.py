@@ -1,7 +1,8 @@
 """The recipes for several agents: python -m benchmarks.games [RECIPE ...]
 
 `spread/sb3` is Stable-Baselines3's PPO through SuperSuit, with the settings of `spread/mappo`.
-With no recipe, it prints the manual's table from docs/several-agents.csv.
+Our agents are saved under runs/. With no recipe, it prints the manual's table from
+docs/several-agents.csv.
 """
 
 import argparse
@@ -93,6 +94,7 @@ def run(recipe: str, seed: int, **overrides: Any) -> Row:
         model = lit_drl.from_recipe(recipe, seed=seed, **overrides)
         lit_drl.tune_process(model, threads=1)
         quiet_trainer(callbacks=[FeedMark(mark)] if task == "spread" else []).fit(model)
+        model.trainer.save_checkpoint(f"runs/{recipe}-{seed}.ckpt", weights_only=True)
         act, timesteps = model.act, model.timesteps
     row = {"timesteps": timesteps, "minutes": round(cpu_minutes() - mark.start, 1)}
     row |= dict.fromkeys(FIGURES, "")

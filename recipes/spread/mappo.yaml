@@ -4,8 +4,8 @@ model:
   init_args:
     env: mpe/simple_spread-v4
     central_critic: true
-    total_timesteps: 600_000
-    timesteps_per_epoch: 60_000
+    total_timesteps: 360_000
+    timesteps_per_epoch: 36_000
     num_envs: 16
     rollout_length: 25
     batch_size: 300
