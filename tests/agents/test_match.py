@@ -163,8 +163,9 @@ def test_compare_and_tune(mlflow_client, monkeypatch):
         "    total_timesteps: 512\n    timesteps_per_epoch: 128\n    rollout_length: 8\n"
     )
     Path("study.yaml").write_text(
-        "recipe: nim.yaml\nseeds: [0]\nvariants: {Pool: {}, Latest: {model.latest_opponent_rate: 1}}"
-        "\nbaselines: {perfect: tests.agents.games:perfect_nim}\n"
+        "recipe: nim.yaml\nseeds: [0]\n"
+        "variants: {Pool: {}, Latest: {model.latest_opponent_rate: 1}}\n"
+        "baselines: {perfect: tests.agents.games:perfect_nim}\n"
     )
     comparison = lit_drl.compare("study.yaml")
     assert not comparison.failures

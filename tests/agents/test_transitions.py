@@ -138,6 +138,9 @@ _TO_LEARN_VALUES = {
     "PPO": {"rollout_length": 8, "lr": {"start": 0.01, "end": 0}},
     "NPG": {"rollout_length": 8, "lr": {"start": 0.01, "end": 0}},
     "TRPO": {"rollout_length": 8, "lr": {"start": 0.01, "end": 0}},
+    # Their value of the action that is rarely taken settles slowly, with one agent too.
+    "C51": {"total_timesteps": 16_000},
+    "Rainbow": {"total_timesteps": 16_000},
     "SAC": {"temperature": 0.0},
     "TQC": {"temperature": 0.0},
 }
