@@ -41,6 +41,9 @@ nav:
       - tuning.md
       - studies.md
       - scaling.md
+  - Learn from data:
+      - offline.md
+      - datasets.md
   - Keep and use:
       - tracking.md
       - checkpoints.md
@@ -51,5 +54,6 @@ nav:
       - arguments.md
       - api.md
       - results.md
+      - results-offline.md
       - performance.md
       - architecture.md

@@ -34,9 +34,12 @@ from lit_drl.training.shared_settings import (
     architecture_of,
     check_network_settings,
 )
+from lit_drl.training.warmup import WarmupSettings
 
 
-class OffPolicyActorCritic(NetworkSettings, ReplaySettings, CriticSettings, Algorithm):
+class OffPolicyActorCritic(
+    NetworkSettings, ReplaySettings, CriticSettings, WarmupSettings, Algorithm
+):
     """The base of SAC, TD3 and TQC.
 
     A subclass gives its policy, the critics' target and the actor's loss. Actions lie in [-1, 1].
@@ -186,7 +189,7 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, CriticSettings, Algo
 
     def explore(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
         noise = torch.from_numpy(self.exploration.draw(self.rng))
-        if self.timesteps < self.learning_starts:
+        if self.timesteps < self.experience.random_play:
             return {"action": torch.erf(noise / 2**0.5)}  # uniform, and as correlated as the noise
         return {"action": self.policy(observation, noise.to(self.device))}
 
@@ -246,6 +249,9 @@ class OffPolicyActorCritic(NetworkSettings, ReplaySettings, CriticSettings, Algo
 
     def trained_networks(self) -> list[Any]:
         return [self.actor, self.critics]
+
+    def policy_parameters(self) -> list[nn.Parameter]:
+        return self.actor_parameters()
 
     def critic_parameters(self) -> list[nn.Parameter]:
         return list(self.critics.parameters())

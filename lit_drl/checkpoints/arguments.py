@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from lit_drl.errors import CheckpointError
-from lit_drl.settings.plain import is_same, is_stored, usable
+from lit_drl.settings.plain import DATASETS, is_same, is_stored, usable
 
 ENV_ARGUMENTS = {"env", "env_kwargs", "wrappers"}
 EVAL_ENV_ARGUMENTS = {"eval_env", "eval_env_kwargs", "eval_wrappers"}
-_ONLY_FOR_A_FIT = {"optimizer", "opponents", "eval_opponents"}
+_ONLY_FOR_A_FIT = {"optimizer", "opponents", "eval_opponents", *DATASETS}
 
 
 def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
@@ -17,7 +17,7 @@ def stored_arguments(plain: Mapping[str, Any], overrides: dict[str, Any]) -> dic
     plain = {name: value for name, value in plain.items() if name not in overrides}
     arguments = usable(plain)
     missing = plain.keys() - arguments.keys()
-    # A module can act without its env or its optimiser, so these fail only once they are needed.
+    # A module can act without its env, data or optimiser, so these fail only once they are needed.
     if lost := missing & ENV_ARGUMENTS:
         if overrides.keys() & ENV_ARGUMENTS:
             _ask_for(lost)
@@ -54,7 +54,8 @@ class Missing:
 
 def _ask_for(names: set[str]) -> NoReturn:
     example = ", ".join(f"{name}=..." for name in sorted(names))
+    what = "data" if names.issubset(DATASETS) else "code"
     raise CheckpointError(
-        f"A checkpoint holds no code, so give your {' and '.join(sorted(names))} again: "
+        f"A checkpoint holds no {what}, so give your {' and '.join(sorted(names))} again: "
         f"lit_drl.load(path, {example})."
     )

@@ -4,6 +4,7 @@ import inspect
 import re
 import warnings
 from collections import deque
+from pathlib import Path
 
 import pytest
 import torch
@@ -77,6 +78,10 @@ OTHER = {
     "channels": ("first", {}),
     "hindsight": (True, {}),
     "save_replay": (False, {}),
+    "demonstrations": ("demonstrations", {}),
+    "demonstration_fraction": (0.9, {"demonstrations": "demonstrations"}),
+    "policy_warmup": (20, {}),
+    "squash_mean": (True, {"env": "Pendulum-v1"}),
     "layer_norm": (False, {}),
     "epsilon": (LINE, {}),
     "double": (True, {"double": False}),
@@ -148,6 +153,8 @@ def maker(name, argument):
         value = "pinball"
     if beside is GAME and name in CONTINUOUS:
         beside = GAME | {"env_kwargs": {"continuous": True}}
+    if "demonstration" in argument and not Path("demonstrations").exists():
+        lit_drl.record("random", small(name).source.env, 2).save("demonstrations")
     beside = {key: x for key, x in beside.items() if key in BUILT_IN[name].declared_settings}
     return value, lambda **more: small(name, **{"total_timesteps": 64} | beside | more)
 
