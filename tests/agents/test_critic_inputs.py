@@ -37,7 +37,7 @@ class Privileged(gym.Env):
         return {"sensor": np.float32(sensor), "true": np.float32([1000 + coin]), "mode": 1}
 
 
-@pytest.mark.parametrize("has_state", [True, False])
+@pytest.mark.parametrize("has_state", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_only_a_central_critic_can_value_a_secret(has_state):
     def blind_values(model, **added):
         seen = {"observation": [0.0], **added} if added else [0.0]
@@ -53,7 +53,7 @@ def test_only_a_central_critic_can_value_a_secret(has_state):
         assert blind_values(fit(lit_drl.PPO(**env, **QUICK))) == pytest.approx(1, abs=0.3)
 
 
-@pytest.mark.parametrize("name", ["PPO", "TD3"])
+@pytest.mark.parametrize("name", [pytest.param("PPO", marks=pytest.mark.slow), "TD3"])
 def test_a_critic_learns_from_privileged_state_with_one_agent(name):
     arguments = QUICK | {"env_kwargs": {"continuous": True}, "actor_keys": ["sensor"]}
     if name == "TD3":

@@ -84,8 +84,9 @@ def test_pettingzoos_examples_with_generated_agents(name, maker, monkeypatch):
     module = import_module(f"pettingzoo.test.example_envs.generated_agents_{name}_v0")
     with pytest.raises(LitDRLError, match="share one policy"):
         small("PPO", getattr(module, maker))
-    result = lit_drl.match("random", "random", getattr(module, maker), games=1, max_steps=40)
-    assert result.wins + result.draws + result.losses == 1
+    if not name.endswith("obs"):  # whose masks are random, and may allow nothing
+        result = lit_drl.match("random", "random", getattr(module, maker), games=1, max_steps=40)
+        assert result.wins + result.draws + result.losses == 1
     # They draw the sizes of each type's spaces anew at every reset. A network needs them fixed.
     cls = getattr(module, "parallel_env" if "parallel" in name else "raw_env")
     add_type = cls.add_type

@@ -16,7 +16,7 @@ from tests.agents.games import TICTACTOE, Duel, Leavers, Nim, perfect_nim, take_
 from tests.helpers import GRU, Batches, SaveAt, assert_same_weights, fit, small, weights_of
 
 
-@pytest.mark.parametrize("name", ["PPO", "DQN"])
+@pytest.mark.parametrize("name", ["PPO", pytest.param("DQN", marks=pytest.mark.slow)])
 def test_self_play_finds_the_winning_moves_of_nim_in_both_seats(name):
     arguments = {"rollout_length": 16} if name == "PPO" else {"n_step": 1, "hidden_sizes": [32]}
     model = fit(

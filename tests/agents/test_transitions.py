@@ -1,5 +1,7 @@
 """What reaches a loss is each agent's own transition, once, and nothing else."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -146,9 +148,15 @@ _TO_LEARN_VALUES = {
 }
 
 
-@pytest.mark.parametrize("game", [Leavers, Duel])
+_QUICK = [("PPO", Leavers), ("DQN", Duel)]
+
+
 @pytest.mark.parametrize(
-    "name", [x if x in ("PPO", "DQN") else pytest.param(x, marks=pytest.mark.slow) for x in DEEP]
+    ("name", "game"),
+    [
+        pytest.param(*case, marks=[] if case in _QUICK else pytest.mark.slow)
+        for case in product(DEEP, [Leavers, Duel])
+    ],
 )
 def test_agents_reach_the_true_values(name, game):
     """With leavers and a time limit, and with a loser who is paid only after its last move."""
