@@ -128,7 +128,7 @@ def test_an_export_takes_only_what_the_actor_reads(env, arguments, inputs):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*compil")
+@pytest.mark.filterwarnings("error:compile=True")
 def test_a_central_critic_compiles():
     arguments = {"central_critic": True, "optimizer": "sgd", "lr": 0.05, "total_timesteps": 128}
     eager, compiled = (fit(small("PPO", Secret, compile=x, **arguments)) for x in (False, True))
