@@ -16,7 +16,7 @@ from lit_drl.checkpoints.arguments import Missing
 from lit_drl.checkpoints.files import as_path
 from lit_drl.envs.agents.game import Player, RandomPlayer, Seat
 from lit_drl.envs.history import are_allowed
-from lit_drl.envs.registry import import_user_module
+from lit_drl.envs.registry import import_user_function
 from lit_drl.envs.roles import RANDOM
 from lit_drl.errors import ConfigError, did_you_mean
 from lit_drl.spaces.description import Spaces
@@ -138,11 +138,7 @@ def name_of(given: Any) -> str:
 def _named(name: str | PathLike[str], load: Load | None) -> Any:
     module_name, _, function = str(name).rpartition(":")
     if function.isidentifier() and all(map(str.isidentifier, module_name.split("."))):
-        module = import_user_module(module_name)
-        if not hasattr(module, function):
-            hint = did_you_mean(function, dir(module))
-            raise ConfigError(f"{module_name} has no function {function!r}.{hint}")
-        return getattr(module, function)
+        return import_user_function(str(name))
     if not as_path(name).exists():
         raise ConfigError(
             f'The player {str(name)!r} is not "random", nor "module:function", and there is no '
