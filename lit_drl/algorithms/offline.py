@@ -28,6 +28,8 @@ from lit_drl.training.shared_settings import (
 from lit_drl.training.statistics import DatasetStatistics
 
 MOST_BYTES_IN_A_BATCH = 2**26  # of observations
+# An update carries values τ steps further back in time. With too few steps, a policy is myopic.
+BACKUPS = 400
 
 
 def _updates_per_iteration(settings: Settings) -> int:
@@ -43,9 +45,12 @@ class ValueSettings:
         "Rewards summed before bootstrapping. More pull the values towards the logged policy's.",
         default=1,
     )
-    target_tau: Setting[float] = setting(
+    target_tau: Auto[float] = setting(
         "The Polyak coefficient τ of the soft target update, which follows each update.",
-        default=0.02,
+        default=Derived(
+            f"{BACKUPS} / total_updates, within 0.005 to 0.1",
+            lambda settings: min(0.1, max(0.005, BACKUPS / settings.total_updates)),
+        ),
         check=lambda name, value: checks.positive(name, value, 1),
     )
 
