@@ -18,7 +18,7 @@ SOURCE_UPDATES = 4000
 FINE_TUNING = {  # the dataset, what learns from it, what goes on online, and its timesteps
     "BC to PPO": ("lunarlander-expert", "BC", "PPO", 50_000),
     "BC to SAC": ("pendulum-medium", "BC", "SAC", 9000),
-    "IQL to SAC": ("pendulum-replay", "IQL", "SAC", 9000),
+    "IQL to SAC": ("pendulum-replay", "IQL", "SAC", 6000),
     "CQL to DQN": ("cartpole-expert", "CQL", "DQN", 20_000),
 }
 MOUNTAINCAR = {"DQN alone": None, "DQN with demonstrations": "mountaincar-expert"}

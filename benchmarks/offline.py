@@ -19,6 +19,7 @@ from benchmarks.sheet import Row, add_options, fill, markdown
 from lit_drl.examples import battery
 
 UPDATES, EPISODES = 5000, 30
+LONGER = "IQL, twice the updates"
 D3RLPY = ".venv-d3rlpy/bin/python"
 ENVS = {
     "cartpole": "CartPole-v1",
@@ -31,7 +32,7 @@ ENVS = {
 LEARNERS = {
     "cartpole-expert": ("BC",),
     "lunarlander-expert": ("BC",),
-    "battery.csv": ("BC", "IQL", "CQL"),
+    "battery.csv": ("BC", "IQL", LONGER, "CQL"),
     **{
         f"{task}-{kind}": ("BC", "IQL", "d3rlpy")
         for task in logs.HALF_TRAINED
@@ -101,7 +102,8 @@ def run(data: str, learner: str, seed: int) -> Row:
         policy, seconds = trained_by_d3rlpy(data, seed)
     else:
         start = time.process_time()
-        policy = trained(data, learner, seed)
+        updates = 2 * UPDATES if learner == LONGER else UPDATES
+        policy = trained(data, learner.partition(",")[0], seed, total_updates=updates)
         seconds = time.process_time() - start
     return {"score": score(policy, data), "seconds": round(seconds, 1)}
 
@@ -141,7 +143,7 @@ def main() -> None:
         for seed in options.seeds
         for name in options.datasets
         for learner in LEARNERS[name]
-        if learner in options.learners
+        if learner.partition(",")[0] in options.learners
     ]
     print(table(fill(options.out, run, wanted, options.jobs)))
     print(f"The battery's rule: {score(battery.rule, 'battery.csv')}")
