@@ -74,6 +74,15 @@ def run(case: str, seed: int) -> Row:
     return {"result": f"{first:.0f} / {min(later):.0f} / {later[-1]:.0f}"}
 
 
+def table(rows: list[Row]) -> str:
+    """Timesteps to the goal, or the first / the lowest / the last return."""
+    rows = sorted(rows, key=lambda row: int(row["seed"]))
+    cases = [*MOUNTAINCAR, *FINE_TUNING]
+    lines = [[case, *(row["result"] for row in rows if row["case"] == case)] for case in cases]
+    seeds = dict.fromkeys(f"Seed {row['seed']}" for row in rows)
+    return markdown(["Case", *seeds], [line for line in lines if line[1:]])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*MOUNTAINCAR, *FINE_TUNING])
@@ -82,13 +91,7 @@ def main() -> None:
     for name in ("mountaincar-expert", *(data for data, *_ in FINE_TUNING.values())):
         logs.path_of(name)
     wanted = [{"case": case, "seed": seed} for case in options.cases for seed in options.seeds]
-    found = {
-        (x["case"], int(x["seed"])): x["result"]
-        for x in fill(options.out, run, wanted, options.jobs)
-    }
-    lines = [[case, *(found[case, seed] for seed in options.seeds)] for case in options.cases]
-    print(f"Timesteps to a return of {GOAL}; or the first / the lowest / the last return.")
-    print(markdown(["Case", *(f"Seed {seed}" for seed in options.seeds)], lines))
+    print(table(fill(options.out, run, wanted, options.jobs)))
 
 
 if __name__ == "__main__":

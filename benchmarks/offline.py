@@ -55,6 +55,7 @@ def dataset_of(name: str) -> lit_drl.OfflineDataset:
         reward="reward",
         episode="day",
         terminated="ended",
+        action_space=battery.Battery().action_space,
     )
 
 

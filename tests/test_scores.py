@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from benchmarks import atari, defaults, examples, games, learning
+from benchmarks import atari, defaults, estimates, examples, from_data, games, learning
 from benchmarks.sheet import read_rows
 from lit_drl.cli.main import main
 from lit_drl.config.recipes import recipe_names
@@ -69,6 +69,12 @@ def test_each_score_is_of_a_bundled_recipe():
 def test_the_page_on_several_agents_has_its_table_as_it_is():
     page = (ROOT / "docs/several-agents.md").read_text()
     assert f"\n{games.table(read_rows(games.RESULTS))}\n\n" in page
+
+
+def test_the_results_from_data_have_their_tables_as_they_are():
+    page = (ROOT / "docs/results-offline.md").read_text()
+    assert from_data.table(read_rows(ROOT / "docs/from-data.csv")) in page
+    assert estimates.table(read_rows(ROOT / "docs/estimates.csv")) in page
 
 
 def test_the_manual_has_the_tables_as_they_are():

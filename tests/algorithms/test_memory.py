@@ -194,7 +194,7 @@ def recall_rate(name, delay, **arguments):
     return lit_drl.evaluate(fit(model), 100).mean
 
 
-@pytest.mark.parametrize("kind", ["gru", "lstm", None])
+@pytest.mark.parametrize("kind", [pytest.param("gru", marks=pytest.mark.slow), "lstm", None])
 def test_a_cue_20_steps_back_is_recalled_with_memory_and_not_without(kind):
     memory = {"memory": kind, "memory_size": 16} if kind else {}
     settings = {"rollout_length": 21, "batch_size": 672, "update_epochs": 4, "lr": 0.01}

@@ -161,7 +161,9 @@ def test_the_papers_cartpole_rows_are_all_different():
     assert len(set(configs)) == 25
 
 
-@pytest.mark.parametrize("name", study_names())
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "paper-pong")) for x in study_names()]
+)
 def test_every_variant_of_a_bundled_study_builds_and_the_papers_start(name):
     for variant in Study.read(name).variants:
         cls, arguments = (

@@ -58,7 +58,7 @@ def test_last_is_the_latest_even_when_best_stays_behind(monkeypatch):
     assert [lit_drl.load(f"run/{name}.ckpt").timesteps for name in ("best", "last")] == [192, 256]
 
 
-@pytest.mark.parametrize("name", ["Rainbow", "PPO"])
+@pytest.mark.parametrize("name", ["Rainbow", pytest.param("PPO", marks=pytest.mark.slow)])
 def test_memory_stays_flat_once_the_replay_is_full(name):
     class Memory(L.Callback):
         def on_train_epoch_end(self, trainer, module):
