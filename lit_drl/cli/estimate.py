@@ -33,7 +33,8 @@ def estimate(flags: list[str]) -> None:
                 policy, dataset, gamma, seeds=options.seeds, updates=options.updates
             )
         outside = f"outside the data in {found.outside_data:.0%} of states"
-        print(f"{name}: {found.mean:.4g} ± {found.std:.2g} over seeds, {outside}", flush=True)
+        spread = f" ± {found.std:.2g} over seeds" if options.seeds > 1 else ""
+        print(f"{name}: {found.mean:.4g}{spread}, {outside}", flush=True)
 
 
 def _own_dataset(policies: list[Any]) -> Any:
