@@ -9,6 +9,7 @@ from tensordict import TensorDict
 from torch import Tensor
 from torchrl.data import ReplayBuffer, Storage
 
+from lit_drl.data.loader import already_collated
 from lit_drl.data.samplers import UniformSampler
 from lit_drl.datasets.dataset import OfflineDataset
 from lit_drl.envs import unchecked
@@ -56,7 +57,7 @@ class StepStorage(Storage):
             yield dict(self.get(part if index is None else index[part]).items())
 
     def buffer(self, rng: np.random.Generator) -> ReplayBuffer:
-        return ReplayBuffer(storage=self, sampler=_Sampler(rng), collate_fn=_unchanged)
+        return ReplayBuffer(storage=self, sampler=_Sampler(rng), collate_fn=already_collated)
 
     def _usable_lengths(self) -> np.ndarray:
         return np.diff(self.dataset.episode_starts)
@@ -132,7 +133,3 @@ class DatasetTransitions(StepStorage):
 class _Sampler(UniformSampler):
     def sample(self, storage: Any, batch_size: int) -> tuple[np.ndarray, dict]:
         return self.rng.integers(len(storage), size=batch_size), {}
-
-
-def _unchanged(batch: TensorDict) -> TensorDict:
-    return batch

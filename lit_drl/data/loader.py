@@ -7,6 +7,11 @@ from typing import Any
 from tensordict import TensorDict
 
 
+def already_collated(batch: TensorDict) -> TensorDict:
+    """A replay buffer's `collate_fn`: our storages give whole batches."""
+    return batch
+
+
 class Loader(ABC):
     """One batch is one iteration, and is made only when it is asked for.
 

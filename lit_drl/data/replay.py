@@ -10,6 +10,7 @@ from tensordict import TensorDict
 from torchrl.data import ReplayBuffer, RoundRobinWriter
 
 from lit_drl.data.demonstrations import Demonstrations
+from lit_drl.data.loader import already_collated
 from lit_drl.data.rollouts import Agent, RolloutLoader
 from lit_drl.data.samplers import UniformSampler
 from lit_drl.data.segments import Segments
@@ -43,7 +44,7 @@ class ReplayLoader(RolloutLoader):
         self.segments = Segments(storage)
         self.latest: Columns = {}  # the last rollout, flat
         self.buffer = ReplayBuffer(
-            storage=storage, sampler=sampler, writer=self.writer, collate_fn=_unchanged
+            storage=storage, sampler=sampler, writer=self.writer, collate_fn=already_collated
         )
 
     def next_batch(self) -> TensorDict:
@@ -89,10 +90,6 @@ class ReplayLoader(RolloutLoader):
         self.sampler.load_state_dict(state["sampler"])
         written = self.storage.rows_written * self.storage.num_envs
         self.writer.load_state_dict({"_cursor": written % self.storage.max_size})
-
-
-def _unchanged(batch: TensorDict) -> TensorDict:
-    return batch
 
 
 def require_memory_for(storage: TransitionStorage, rows: int, held: int, copies: int) -> None:

@@ -522,10 +522,8 @@ class Algorithm(CommonSettings, AgentSettings, L.LightningModule, ABC):
 
     def training_step(self, batch: TensorDict, batch_idx: int) -> None:
         loader, before = self.loader, self.timesteps
-        after, is_even = (
-            before + self.experience.latest_progress(self.ranks),
-            loader.has_even_batches,
-        )
+        after = before + self.experience.latest_progress(self.ranks)
+        is_even = loader.has_even_batches
         interval, is_last = (
             budget.log_interval(self.timesteps_per_epoch),
             after >= self.total_timesteps,

@@ -9,7 +9,7 @@ from lit_drl.envs.factory import describe
 from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.settings.arguments import Arguments
-from lit_drl.settings.plain import is_same
+from lit_drl.settings.plain import DATASETS, is_same
 from lit_drl.settings.resolve import Settings
 from lit_drl.settings.signature import built_in_base
 from lit_drl.spaces.description import Spaces
@@ -38,7 +38,7 @@ def resolve(
         has_own_rates=cls.configure_optimizers is not ours,
         is_loaded=stored_spaces is not None or bool(earlier and earlier.is_loaded),
     )
-    for name in {"dataset", "demonstrations"} & arguments.declared.keys():
+    for name in arguments.declared.keys() & DATASETS:
         is_as_before = earlier is not None and _agree(settings, earlier, name)
         data = earlier.data if earlier and is_as_before else DatasetSource(getattr(settings, name))
         settings.know(data=data)
