@@ -1,4 +1,4 @@
-"""What Stable-Baselines3 and CleanRL call our arguments."""
+"""What Stable-Baselines3, CleanRL and rsl_rl call our arguments."""
 
 from collections.abc import Collection
 
@@ -15,18 +15,20 @@ _ARGUMENTS: dict[str, tuple[str, str]] = {
     "env_id": ("env", ""),
     "n_envs": ("num_envs", ""),
     "n_timesteps": ("total_timesteps", ""),
-    "n_steps": ("rollout_length", ""),
+    "n_steps num_steps_per_env": ("rollout_length", ""),
     "num_steps train_freq": ("rollout_length", ""),
     "train_frequency": ("rollout_length", "it counts each env's steps"),
     "gradient_steps": ("updates_per_rollout update_epochs", ""),
-    "n_epochs": ("update_epochs", ""),
-    "num_minibatches": ("batch_size", "it is the size of one"),
+    "n_epochs num_learning_epochs": ("update_epochs", ""),
+    "num_minibatches num_mini_batches": ("batch_size", "it is the size of one"),
     "minibatch_size": ("batch_size", ""),
-    "vf_coef": ("value_coef", ""),
+    "vf_coef value_loss_coef": ("value_coef", ""),
     "ent_coef": ("entropy_coef temperature", ""),
+    "lam": ("gae_lambda", ""),
+    "obs_groups": ("actor_keys", "see also critic_keys"),
     "alpha": ("temperature priority_alpha", ""),
     "autotune": ("temperature", "set it to 'auto'"),
-    "clip_coef": ("clip_range", ""),
+    "clip_coef clip_param": ("clip_range", ""),
     "norm_adv normalize_advantage": ("normalize_advantages", ""),
     "norm_obs normalize": ("normalize_observations", ""),
     "norm_reward": ("normalize_rewards", ""),

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from lit_drl.errors import ConfigError
+from lit_drl.functional.arrays import Array, beside, library_of
 from lit_drl.functional.continuous import pink_noise
+from lit_drl.functional.draws import draws_of
 from lit_drl.functional.schedules import Schedule
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
@@ -41,17 +43,19 @@ def _unsupported_actions(need: str, env: str, actions: ActionLayout) -> ConfigEr
         others = "DQN, C51, QRDQN or Rainbow, or "
     elif kind == "continuous":
         others = "SAC, TD3 or TQC, or "
+    bounding = " Or give its action space, or its single_action_space, finite bounds."
     return ConfigError(
         f"{need}, but {env} has {kind} ones. Use {others}REINFORCE, A2C, NPG, TRPO or PPO."
+        + bounding * (kind == "unbounded" and "finite" in need)
     )
 
 
 def random_action(
     count: int, actions: int, action_mask: Tensor | None, rng: np.random.Generator
-) -> np.ndarray:
+) -> Array:
     """Uniform over the allowed actions."""
-    draws = rng.random((count, actions))
-    return (draws if action_mask is None else draws + action_mask.numpy(force=True)).argmax(1)
+    draws = draws_of(rng).random((count, actions))
+    return (draws if action_mask is None else draws + beside(draws, action_mask)).argmax(1)
 
 
 @dataclass
@@ -74,12 +78,12 @@ class EpsilonGreedy:
         """`count` actions. `greedy` is not called when all of them must be random."""
         rate = self.rate(timesteps)
         if rate == 1:
-            return torch.from_numpy(random_action(count, self.actions, action_mask, rng))
-        chosen, explores = greedy(), rng.random(count) < rate
-        if not explores.any():
+            return torch.as_tensor(random_action(count, self.actions, action_mask, rng))
+        chosen, explores = greedy(), draws_of(rng).random(count) < rate
+        if isinstance(explores, np.ndarray) and not explores.any():  # asking a device is a wait
             return chosen
         random = random_action(count, self.actions, action_mask, rng)
-        return torch.from_numpy(np.where(explores, random, chosen.numpy(force=True)))
+        return torch.as_tensor(library_of(random).where(explores, random, beside(random, chosen)))
 
 
 class ActionNoise:
@@ -87,28 +91,29 @@ class ActionNoise:
 
     def __init__(self, shape: tuple[int, int], is_pink: bool) -> None:
         self.shape, self.is_pink = shape, is_pink
-        self._upcoming = np.zeros((0, *shape), dtype=np.float32)
+        self._upcoming = torch.zeros(0, *shape)
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, device: torch.device) -> Tensor:
         if not self.is_pink:
-            return rng.standard_normal(self.shape, dtype=np.float32)
+            return torch.as_tensor(draws_of(rng).standard_normal(self.shape, np.float32)).to(device)
         if not len(self._upcoming):
-            self._upcoming = pink_noise(PINK_STEPS, self.shape, rng)
-        now, self._upcoming = self._upcoming[0], self._upcoming[1:]
+            self._upcoming = torch.from_numpy(pink_noise(PINK_STEPS, self.shape, rng))
+        upcoming = self._upcoming.to(device)
+        now, self._upcoming = upcoming[0], upcoming[1:]
         return now
 
     def state_dict(self) -> dict[str, Any]:
-        return {"ahead": torch.tensor(self._upcoming)}
+        return {"ahead": self._upcoming.to("cpu", copy=True)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._upcoming = state["ahead"].numpy()
+        self._upcoming = state["ahead"]
 
 
 def normal_draws(
     count: int, shape: tuple[int, ...], rng: np.random.Generator, device: torch.device
 ) -> Iterator[Tensor]:
-    def draw(block: tuple[int, ...]) -> np.ndarray:
-        return rng.standard_normal(block, np.float32)
+    def draw(block: tuple[int, ...]) -> Array:
+        return draws_of(rng).standard_normal(block, np.float32)
 
     return _in_blocks(draw, count, shape, device)
 
@@ -128,9 +133,9 @@ def dropout_masks(
 
 
 def _in_blocks(
-    draw: Callable[..., np.ndarray], count: int, shape: tuple[int, ...], device: torch.device
+    draw: Callable[..., Array], count: int, shape: tuple[int, ...], device: torch.device
 ) -> Iterator[Tensor]:
     """`count` tensors, drawn together so that a GPU gets them in few transfers."""
     at_once = max(1, DRAWS_AT_ONCE // max(1, math.prod(shape)))
     for start in range(0, count, at_once):
-        yield from torch.from_numpy(draw((min(at_once, count - start), *shape))).to(device)
+        yield from torch.as_tensor(draw((min(at_once, count - start), *shape))).to(device)

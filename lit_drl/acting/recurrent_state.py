@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lit_drl.envs.simulator import Simulator
 from lit_drl.errors import ConfigError
+from lit_drl.functional.arrays import to_tensor
 from lit_drl.spaces.description import Spaces
 
 
@@ -41,15 +42,17 @@ class RecurrentState:
             rows = [blank if each is None else each for each in simulator.memories]
             return torch.from_numpy(np.array(rows)).to(agent.device)
         # A new episode has length 0, even one that a resume or a validation started.
-        goes_on = simulator.lengths > 0
-        if self.latest is None or not goes_on.any():
+        lengths, last_reward = simulator.progress()
+        goes_on = lengths > 0
+        is_known = isinstance(goes_on, np.ndarray)  # to ask a device would be a wait
+        if self.latest is None or (is_known and not goes_on.any()):
             return torch.zeros(len(goes_on), agent.memory_width, device=agent.device)
         memory = self.latest.to(agent.device)
-        if agent.takes_reward and simulator.last_reward is not None:
-            memory = with_reward(memory, torch.from_numpy(simulator.last_reward))
-        if goes_on.all():
+        if agent.takes_reward and last_reward is not None:
+            memory = with_reward(memory, torch.as_tensor(last_reward))
+        if is_known and goes_on.all():
             return memory
-        return memory.where(torch.from_numpy(goes_on[:, None]).to(agent.device), 0)
+        return memory.where(to_tensor(goes_on[:, None], like=memory), 0)
 
 
 class Player:

@@ -16,7 +16,7 @@ from lit_drl.data import minibatches, sequences
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.errors import ConfigError
 from lit_drl.functional import returns
-from lit_drl.functional.arrays import to_numpy, to_tensor
+from lit_drl.functional.arrays import Array, beside, copy_of, library_of, to_array, to_tensor
 from lit_drl.functional.policy import squared_excess
 from lit_drl.networks.actor_critic import ActorCriticNetwork, Critic
 from lit_drl.networks.distributions import Distribution, distribution
@@ -58,7 +58,7 @@ def rollout_size(settings: Settings) -> int:
     return settings.num_agents * settings.rollout_length
 
 
-def _steps(settings: Settings) -> int:
+def steps_that_suit(settings: Settings) -> int:
     timesteps = max(8 * 128, settings.total_timesteps // 64)
     return min(128, max(8, timesteps // settings.num_agents))
 
@@ -71,7 +71,9 @@ class ActorCritic(NetworkSettings, CriticSettings, WarmupSettings, Algorithm):
 
     rollout_length: Auto[int] = setting(
         "Steps of each env in an iteration.",
-        default=Derived("128, or down to 8 with so many envs that it makes few rollouts", _steps),
+        default=Derived(
+            "128, or down to 8 with so many envs that it makes few rollouts", steps_that_suit
+        ),
         when=When.BETWEEN_FITS,
     )
     advantage: Setting[Literal["gae", "normalized_gae", "n_step"]] = setting(
@@ -215,7 +217,7 @@ class ActorCritic(NetworkSettings, CriticSettings, WarmupSettings, Algorithm):
 
     def learn(self, batch: TensorDict) -> None:
         rollout = dict(batch.items())
-        reward, terminated, done = (to_numpy(rollout[k]) for k in ("reward", "terminated", "done"))
+        reward, terminated, done = (to_array(rollout[k]) for k in ("reward", "terminated", "done"))
         value, next_value = self._values(rollout, cut_off=done & ~terminated)
         td_error = reward + self.gamma * next_value * ~terminated - value
         advantage = self._advantages(td_error, done)
@@ -233,40 +235,42 @@ class ActorCritic(NetworkSettings, CriticSettings, WarmupSettings, Algorithm):
             self.record("critic/explained_variance", fit)
         self.improve(flat)
 
-    def estimate_values(self, batch: Minibatch) -> np.ndarray:
+    def estimate_values(self, batch: Minibatch) -> Tensor:
         size = max(1, EVALUATION_PASS_BYTES // self.spaces.observation.nbytes)
         with self.acting(), torch.no_grad():
             pieces = minibatches.split(batch, size)
-            return np.concatenate([to_numpy(self.network.value_of(piece)) for piece in pieces])
+            return torch.cat([self.network.value_of(piece) for piece in pieces])
 
-    def _values(self, rollout: Minibatch, cut_off: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _values(self, rollout: Minibatch, cut_off: Array) -> tuple[Array, Array]:
         """Of each observation and of its true successor, shape [envs, steps]."""
         # Most successors are the next step's observation. The rest need values of their own.
-        apart = cut_off.copy()
+        apart = copy_of(cut_off)
         apart[:, -1] = True
         # A final observation gets the memory that it would have had, had the episode gone on.
         keys = [key for key in ("observation", "memory") if key in rollout]
         successors: Minibatch = {key: rollout[f"next_{key}"][apart] for key in keys}
         if "value" in rollout:
-            value, extra = to_numpy(rollout["value"]), self.estimate_values(successors)
+            value, extra = to_array(rollout["value"]), to_array(self.estimate_values(successors))
         else:
-            both = torch.cat([rollout["observation"].flatten(0, 1), successors["observation"]])
-            value, extra = np.split(self.estimate_values({"observation": both}), [apart.size])
-            value = value.reshape(apart.shape)
-        next_value = np.roll(value, -1, 1)
+            own = rollout["observation"].flatten(0, 1)
+            both = {"observation": torch.cat([own, successors["observation"]])}
+            values = to_array(self.estimate_values(both))
+            value, extra = values[: len(own)].reshape(apart.shape), values[len(own) :]
+        next_value = library_of(value).roll(value, -1, 1)
         next_value[apart] = extra
         return value, next_value
 
-    def _advantages(self, td_error: np.ndarray, done: np.ndarray) -> np.ndarray:
+    def _advantages(self, td_error: Array, done: Array) -> Array:
         if self.advantage == "n_step":
             return returns.n_step_advantage(td_error, done, self.gamma, self.n_step)
         estimator = returns.gae if self.advantage == "gae" else returns.normalized_gae
         return estimator(td_error, done, self.gamma, self.gae_lambda)
 
     def _scaled_rewards(self, batch: TensorDict, moments: RewardScale | ClippedMoments) -> Tensor:
-        self._running_return: np.ndarray
+        self._running_return: Array
         reward = batch["reward"]
-        returns, done = to_numpy(reward).copy(), to_numpy(batch["done"])
+        returns, done = copy_of(to_array(reward)), to_array(batch["done"])
+        self._running_return = beside(returns, self._running_return)
         for step in range(returns.shape[1]):
             returns[:, step] += self.gamma * self._running_return[: len(returns)]
             self._running_return = returns[:, step] * ~done[:, step]
@@ -345,7 +349,7 @@ class ActorCritic(NetworkSettings, CriticSettings, WarmupSettings, Algorithm):
         self._recurrent_state = RecurrentState()
 
     def rank_state(self) -> dict[str, Any]:
-        state = {"running_return": torch.tensor(self._running_return)}
+        state = {"running_return": torch.as_tensor(self._running_return).cpu().clone()}
         if self.memory_width:
             state["memory"] = self._recurrent_state.before_step(self, self.loader.simulator).cpu()
         return state

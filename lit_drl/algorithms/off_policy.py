@@ -200,10 +200,10 @@ class OffPolicyActorCritic(
         return self.policy(observation, noise)
 
     def explore(self, observation: Tensor, action_mask: Tensor | None) -> dict[str, Tensor]:
-        noise = torch.from_numpy(self.exploration.draw(self.rng))
+        noise = self.exploration.draw(self.rng, self.device)
         if self.timesteps < self.experience.random_play:
             return {"action": torch.erf(noise / 2**0.5)}  # uniform, and as correlated as the noise
-        return {"action": self.policy(observation, noise.to(self.device))}
+        return {"action": self.policy(observation, noise)}
 
     def start_rank_state(self) -> None:
         is_pink = self.exploration_noise == "pink"

@@ -1,19 +1,58 @@
 """Proximal policy optimisation."""
 
 import math
+from typing import Any, Literal
 
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from lit_drl import checks
-from lit_drl.algorithms.actor_critic import ActorCritic, has_box_actions, rollout_size
+from lit_drl.algorithms.actor_critic import (
+    ActorCritic,
+    has_box_actions,
+    rollout_size,
+    steps_that_suit,
+)
 from lit_drl.data.minibatches import Minibatch
-from lit_drl.functional.policy import clipped_surrogate
+from lit_drl.functional.policy import clipped_surrogate, kl_rate_change
 from lit_drl.functional.schedules import Schedule, Scheduled
-from lit_drl.settings.declare import Auto, Converted, Defaults, ScheduleSetting, Setting, setting
-from lit_drl.settings.defaults import by_network, falling_rate, unless
+from lit_drl.settings.declare import (
+    Auto,
+    Converted,
+    Defaults,
+    Derived,
+    ScheduleSetting,
+    Setting,
+    setting,
+)
+from lit_drl.settings.defaults import by_network, falling_rate, is_legacy, unless
+from lit_drl.settings.resolve import Settings
 from lit_drl.training.memory_settings import MemorySettings
 from lit_drl.training.optimization.graph import Extras, Scalars
+
+MANY_ENVS = 512
+FEWEST_UPDATES = 4000  # in a fit with many envs, as far as a smaller batch_size can give them
+_WITH_MANY = f"with {MANY_ENVS} envs or more"
+
+
+def _has_many_envs(settings: Settings) -> bool:
+    return settings.num_agents >= MANY_ENVS and not is_legacy(settings)
+
+
+def _steps(settings: Settings) -> int:
+    steps = steps_that_suit(settings)
+    return min(24, steps) if _has_many_envs(settings) else steps
+
+
+def _share_of_a_rollout(settings: Settings) -> int:
+    size = rollout_size(settings)
+    largest = max(256, settings.total_timesteps * settings.update_epochs // FEWEST_UPDATES)
+    return math.ceil(size / max(4, math.ceil(size / largest)))
+
+
+def _adapts_by_default(settings: Settings) -> bool:
+    has_chosen_a_rate = "lr" in settings.arguments.explicit or settings.has_own_rates
+    return _has_many_envs(settings) and not has_chosen_a_rate
 
 
 class PPO(MemorySettings, ActorCritic):
@@ -24,11 +63,18 @@ class PPO(MemorySettings, ActorCritic):
 
     batch_size: Auto[int] = setting(
         "Transitions in an update, on each rank.",
-        default=by_network(256, 128),
+        default=unless(
+            _WITH_MANY,
+            _has_many_envs,
+            Derived("a quarter of a rollout, or less in a small budget,", _share_of_a_rollout),
+            by_network(256, 128),
+        ),
         shrinks_to=rollout_size,
         is_stored=False,  # so that it can shrink on a resume with fewer envs
     )
-    update_epochs: Setting[int] = setting("Passes over each rollout.", default=10)
+    update_epochs: Auto[int] = setting(
+        "Passes over each rollout.", default=unless(_WITH_MANY, _has_many_envs, 5, 10)
+    )
     clip_range: Converted[Scheduled | None, Schedule | None] = setting(
         "How far the probability ratio may move from 1, or a schedule. None: no clipping.",
         default=0.2,
@@ -41,12 +87,25 @@ class PPO(MemorySettings, ActorCritic):
         default=None,
         check=checks.positive,
     )
+    desired_kl: Converted[float | Literal["auto"] | None, float | None] = setting(
+        "Adapt the learning rate, so that an iteration moves the policy by about this KL "
+        "divergence. None: lr alone decides.",
+        default=unless(f"{_WITH_MANY}, unless lr is set", _adapts_by_default, 0.01, None),
+        auto="auto",
+        check=checks.positive,
+    )
     value_coef: Setting[float] = setting("The coefficient of the value loss.", default=0.5)
     defaults = Defaults(
-        lr=falling_rate(1e-3, 5e-4),
+        rollout_length=Derived(
+            f"128, or 24 {_WITH_MANY}; down to 8 if that makes few rollouts", _steps
+        ),
+        lr=unless("with desired_kl", lambda s: s.desired_kl, 1e-3, falling_rate(1e-3, 5e-4)),
         # With less of these two, an agent settles in a local optimum, such as hovering.
         gae_lambda=unless(
-            "for normalized_gae", lambda s: s.advantage != "gae", 0.95, by_network(0.98, 0.95)
+            f"for normalized_gae, or {_WITH_MANY}",
+            lambda settings: settings.advantage != "gae" or _has_many_envs(settings),
+            0.95,
+            by_network(0.98, 0.95),
         ),
         # A Gaussian's entropy has no maximum, so a bonus may widen it without end.
         entropy_coef=unless("for Box actions", has_box_actions, 0.0, by_network(0.01, 0.0)),
@@ -54,15 +113,25 @@ class PPO(MemorySettings, ActorCritic):
     schedules = ("clip_range", "kl_coef", "entropy_coef")
 
     def improve(self, batch: Minibatch) -> None:
-        scalars = self.scalars()
+        sample = self._take_steps(batch)
+        if self.desired_kl is None:
+            self.learner.rate_factor = 1.0
+        else:  # once an iteration, so that no update waits for a GPU
+            self.learner.adapt_rate(kl_rate_change(self._kl(sample), self.desired_kl))
+
+    def _take_steps(self, batch: Minibatch) -> Minibatch:
+        """Returns the first minibatch of the last epoch, as a random sample of the rollout."""
+        scalars, sample = self.scalars(), batch
         epochs = self.passes(batch, self.batch_size, self.update_epochs)
         for epoch, minibatches in enumerate(epochs, 1):
-            for minibatch in minibatches:
+            for index, minibatch in enumerate(minibatches):
+                sample = sample if index else minibatch
                 if self._has_moved_too_far(minibatch, scalars):
-                    return
+                    return sample
                 extras = self.learner.step(self.loss, minibatch, scalars)
                 if self.wants_diagnostics and epoch == self.update_epochs:
                     self._diagnose(minibatch, scalars, extras)
+        return sample
 
     def loss(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
         policy, value = self.policy_and_value(minibatch)
@@ -80,13 +149,22 @@ class PPO(MemorySettings, ActorCritic):
         size = rollout_size(self._settings)
         return self.update_epochs * math.ceil(size / self.batch_size) * self.total_timesteps // size
 
-    def _has_moved_too_far(self, minibatch: Minibatch, scalars: Scalars) -> bool:
-        if self.target_kl is None:
-            return False
+    def rank_state(self) -> dict[str, Any]:
+        return super().rank_state() | {"rate_factor": self.learner.rate_factor}
+
+    def load_rank_state(self, state: dict[str, Any]) -> None:
+        super().load_rank_state(state)
+        self.learner.rate_factor = state.get("rate_factor", 1.0)
+
+    def _kl(self, batch: Minibatch) -> float:
+        """From the policy that acted. The mean is over ranks, so that all of them decide alike."""
         with self.evaluating():
-            # The mean over ranks, so that all of them stop at the same update.
-            kl = self.network.policy_of(minibatch).kl_from(minibatch["policy"]).mean()
-            if is_too_far := bool(self.ranks.mean(kl) > self.target_kl):
+            kl = self.network.policy_of(batch).kl_from(batch["policy"]).mean()
+            return float(self.ranks.mean(kl))
+
+    def _has_moved_too_far(self, minibatch: Minibatch, scalars: Scalars) -> bool:
+        if is_too_far := self.target_kl is not None and self._kl(minibatch) > self.target_kl:
+            with self.evaluating():
                 self._diagnose(minibatch, scalars, self.loss(minibatch, scalars)[1])
         return is_too_far
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from lit_drl.algorithms.actor_critic import SHARED_IF_ENCODER, ActorCritic
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.functional import returns
-from lit_drl.functional.arrays import to_numpy, to_tensor
+from lit_drl.functional.arrays import to_array, to_tensor
 from lit_drl.networks.actor_critic import Critic
 from lit_drl.networks.scores import squared_scores
 from lit_drl.settings.declare import Auto, Defaults, Setting, When, absent, setting, switching
@@ -91,15 +91,16 @@ class REINFORCE(ActorCritic):
 
     def _steps_of_whole_episodes(self, batch: TensorDict) -> Minibatch:
         done, counted = batch["done"], batch["counted"]
-        reward, cut_off = to_numpy(batch["reward"]).copy(), done & ~batch["terminated"] & counted
+        reward, cut_off = batch["reward"].clone(), done & ~batch["terminated"] & counted
         if self.baseline == "value" and cut_off.any():
             remainder = self.estimate_values({"observation": batch["next_observation"][cut_off]})
-            reward[to_numpy(cut_off)] += self.gamma * remainder
+            reward[cut_off] += self.gamma * remainder
         decay = self.gamma if self.discount_weights else 1.0
         steps = {
             key: batch[key] for key in ("observation", "action", "action_mask") if key in batch
         }
-        steps["return"] = to_tensor(returns.gae(reward, to_numpy(done), self.gamma, 1.0), like=done)
+        discounted = returns.gae(to_array(reward), to_array(done), self.gamma, 1.0)
+        steps["return"] = to_tensor(discounted, like=done)
         steps["weight"] = decay ** returns.steps_into_episode(done)
         steps["ends"] = batch.get("restarted", done)  # a lost life in Atari ends no game
         rows = counted.flatten().nonzero()[:, 0]
@@ -111,7 +112,7 @@ class REINFORCE(ActorCritic):
         """Nothing that is subtracted from an episode's returns, or scales them, depends on it."""
         advantage, episode = steps["return"], steps["episode"]
         if self.baseline == "value":
-            value = to_tensor(self.estimate_values(steps), like=advantage)
+            value = self.estimate_values(steps)
             self.record("critic/explained_variance", returns.explained_variance(value, advantage))
             advantage = advantage - value
         if self.normalize_advantages:  # which subtracts a mean, so `baseline="mean"` needs no other

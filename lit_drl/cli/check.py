@@ -9,6 +9,7 @@ from torch import nn
 
 from lit_drl.algorithms import BUILT_IN, Algorithm
 from lit_drl.cli.scales import feature_scales, reward_scale
+from lit_drl.envs.episodes import EpisodeTable
 from lit_drl.envs.roles import Team
 from lit_drl.envs.source import EnvSource
 from lit_drl.envs.trial import Trial
@@ -133,7 +134,7 @@ def _play(trial: Trial) -> Iterator[tuple[str, str]]:
         means = {
             "/return": fmean(episode.score for episode in episodes),
             "/length": fmean(episode.length for episode in episodes),
-        } | info_means("", episodes, has_successes=False)
+        } | info_means("", EpisodeTable.of(episodes), has_successes=False)
         listed = ", ".join(f"{name[1:]} {value:.4g}" for name, value in means.items())
         yield "Random play", f"{len(episodes):,} episodes in {trial.timesteps:,} steps: {listed}"
     else:
@@ -143,6 +144,8 @@ def _play(trial: Trial) -> Iterator[tuple[str, str]]:
         "starts fresh episodes: a seed and the actions since do not decide what happens. To mend "
         "that, draw from self.np_random, and keep nothing from one episode to the next"
     )
+    if trial.spaces is not None and trial.spaces.is_batched:
+        cannot = "starts fresh episodes, since a batched simulator is not saved"
     yield "Resume", restores if trial.can_be_restored else cannot
     if trial.why_only_one:
         yield "Copies", f"only one can be open, so set num_envs=1. {trial.why_only_one}"

@@ -26,4 +26,4 @@ class Demonstrations:
         drawn = dict(self.buffer.sample(count).items())
         drawn |= {"index": NOT_IN_THE_BUFFER, "priority": mean_priority}
         for key, column in batch.items():
-            column[rows] = drawn[key]
+            column[rows] = torch.as_tensor(drawn[key]).to(column)

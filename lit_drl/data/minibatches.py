@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lit_drl.functional.draws import draws_of
+
 Minibatch = dict[str, Tensor]
 
 
@@ -26,10 +28,10 @@ def passes(
     if size >= len(column):
         return repeat([batch], count)
     # Drawn together, so that a GPU gets them in one transfer.
-    orders = np.stack([rng.permutation(len(column)) for _ in range(count)])
+    orders = [torch.as_tensor(draws_of(rng).permutation(len(column))) for _ in range(count)]
     return (
         (rows_of(batch, which) for which in order.split(size))
-        for order in torch.from_numpy(orders).to(column.device)
+        for order in torch.stack(orders).to(column.device)
     )
 
 

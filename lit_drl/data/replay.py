@@ -49,7 +49,7 @@ class ReplayLoader(RolloutLoader):
 
     def next_batch(self) -> TensorDict:
         steps = self.collect()
-        self.latest = {key: torch.cat(steps.column(key)).numpy() for key in steps[0]}
+        self.latest = {k: self.storage.as_column(torch.cat(steps.column(k))) for k in steps[0]}
         self.reserve(self.storage.rows_written + len(steps))
         self.buffer.extend(self.latest)
         stored = self.storage.rows_written * self.storage.num_envs

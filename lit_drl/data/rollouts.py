@@ -106,10 +106,12 @@ class RolloutLoader(Loader):
             return restored
         if self.collector is not None:
             self.collector.shutdown()
+        if self.has_even_batches:  # or else it plays whole episodes
+            simulator.stagger()
         steps_at_once = 1 if simulator.has_idle_steps else self.rollout_length
         self.collector = Collector(
             TorchRLEnv(simulator),
-            _as_policy(self.agent),
+            _as_policy(self.agent, simulator.device),
             frames_per_batch=simulator.num_envs * steps_at_once,
             trust_policy=True,
             track_traj_ids=False,
@@ -129,6 +131,7 @@ class RolloutLoader(Loader):
         assert self.collector is not None
         self._steps.clear()
         self.collector.rollout()
+        self.simulator.end_rollout()
         return self._steps
 
     def _steps_of_agents(self, rollouts: AgentRollouts) -> Steps:
@@ -164,29 +167,24 @@ class EpisodeLoader(RolloutLoader):
         if self.of_agents is not None:
             return self._episodes_of_agents(self.of_agents)
         simulator = self.simulator
-        steps, episodes = Steps(), []
-        played = torch.zeros(simulator.num_envs, dtype=torch.int64)
-        earlier = simulator.finished
+        steps = Steps()
+        played = torch.zeros(simulator.num_envs, dtype=torch.int64, device=simulator.device)
         with self.agent.acting():
             while (wanted := played < self.episodes_per_env).any():
-                simulator.finished = []
+                simulator.count_only(wanted)
                 (step,) = self._rollout()
                 counted = wanted & ~step["idle"] if "idle" in step else wanted
                 steps.append(step | {"counted": counted})
-                if simulator.finished:
-                    restarted = step.get("restarted", step["done"])
-                    kept = zip(simulator.finished, wanted[restarted], strict=True)
-                    episodes += [episode for episode, keep in kept if keep]
-                    played += restarted
-                if simulator.lengths.max() >= LONGEST_EPISODE:
+                played += step.get("restarted", step["done"])
+                if simulator.progress()[0].max() >= LONGEST_EPISODE:
                     raise TrainingError(
                         f"REINFORCE needs whole episodes, but one has lasted {LONGEST_EPISODE:,} "
                         "steps. Set env_kwargs.max_episode_steps, or use A2C, NPG, TRPO or PPO."
                     )
             self.agent.add_intrinsic_rewards(steps)
-        simulator.finished = earlier + episodes
+        simulator.count_only(None)
         batch = steps.stacked()  # first, since a collector's reset writes into the newest step
-        if simulator.lengths.any():
+        if simulator.progress()[0].any():
             assert self.collector is not None
             simulator.restart()
             self.collector.reset()
@@ -203,14 +201,14 @@ class EpisodeLoader(RolloutLoader):
         return unchecked.new(columns, columns["done"].shape)
 
 
-def _as_policy(agent: Agent) -> Callable[[TensorDict], TensorDict]:
+def _as_policy(agent: Agent, device: torch.device) -> Callable[[TensorDict], TensorDict]:
     """A plain function, which a collector cannot copy: it always acts on the current weights."""
 
     def policy(step: TensorDict) -> TensorDict:
         entries = unchecked.entries(step)
         outputs = agent.collect_step(entries["observation"], entries.get("action_mask"))
         for key, value in outputs.items():
-            entries[key] = value.cpu()
+            entries[key] = value.to(device)
         return step
 
     # Without out_keys the collector would call it once to find them, and so draw random numbers.

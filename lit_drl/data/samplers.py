@@ -10,6 +10,8 @@ from torchrl.data.replay_buffers import Sampler
 
 from lit_drl.data.storage import TransitionStorage
 from lit_drl.data.sum_tree import SumTree
+from lit_drl.functional.arrays import Array, to_numpy
+from lit_drl.functional.draws import draws_of
 
 SMALLEST_PRIORITY = 1e-6  # so that every transition can still be sampled
 
@@ -19,9 +21,10 @@ class UniformSampler(Sampler):
         super().__init__()
         self.rng = rng
 
-    def sample(self, storage: TransitionStorage, batch_size: int) -> tuple[np.ndarray, dict]:
+    def sample(self, storage: TransitionStorage, batch_size: int) -> tuple[Array, dict]:
         first = storage.ready_rows().start * storage.num_envs
-        return self.rng.integers(first, first + len(storage), batch_size) % storage.max_size, {}
+        index = draws_of(self.rng).integers(first, first + len(storage), batch_size)
+        return index % storage.max_size, {}
 
     def mean_priority(self) -> float:
         return 1.0
@@ -74,8 +77,8 @@ class PrioritizedSampler(UniformSampler):
     def extend(self, index: Tensor) -> None:
         """Give overwritten rows priority 0, and rows that became ready the highest priority."""
         before, now, storage = self.ready, self.storage.ready_rows(), self.storage
-        retired = storage.indices(before.start, now.start)
-        admitted = storage.indices(max(before.stop, now.start), now.stop)
+        retired = to_numpy(storage.indices(before.start, now.start))
+        admitted = to_numpy(storage.indices(max(before.stop, now.start), now.stop))
         if len(retired):
             self.tree.set(retired, 0.0)
         self.tree.set(admitted, self.top_priority**self.alpha)

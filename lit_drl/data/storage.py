@@ -9,9 +9,10 @@ from tensordict import TensorDict
 from torchrl.data import Storage
 
 from lit_drl.envs import unchecked
+from lit_drl.functional.arrays import Array, beside, library_of, to_numpy
 from lit_drl.spaces.description import Spaces
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, Array]
 
 
 class TransitionStorage(Storage):
@@ -70,11 +71,11 @@ class TransitionStorage(Storage):
             for name, (shape, dtype) in self.layout.items()
         }
 
-    def _enlarged(
-        self, column: np.ndarray | None, shape: tuple[int, ...], dtype: str
-    ) -> np.ndarray:
-        # np.zeros takes a page from the system only when it is first written.
-        enlarged = np.zeros((self.max_size, *shape), dtype)
+    def _zeros(self, shape: tuple[int, ...], dtype: str) -> Array:
+        return np.zeros(shape, dtype)  # which takes a page only when it is first written
+
+    def _enlarged(self, column: Array | None, shape: tuple[int, ...], dtype: str) -> Array:
+        enlarged = self._zeros((self.max_size, *shape), dtype)
         if column is not None:
             used = (self.rows_written + 1) * self.num_envs
             enlarged[:used] = column[:used]
@@ -86,11 +87,15 @@ class TransitionStorage(Storage):
             max(0, self.rows_written - self.rows_kept), self.rows_written - self.n_step + 1
         )
 
-    def indices(self, first_row: int, end_row: int) -> np.ndarray:
+    def indices(self, first_row: int, end_row: int) -> Array:
         return np.arange(first_row * self.num_envs, end_row * self.num_envs) % self.max_size
 
     def __len__(self) -> int:
         return len(self.ready_rows()) * self.num_envs
+
+    def as_column(self, values: Array) -> Array:
+        """In the library, and on the device, that the columns are."""
+        return beside(self.columns["done"], values)
 
     def set(self, cursor: Any, data: Columns, *, set_cursor: bool = True) -> None:
         """Append whole rows of a collector's steps, flat and in time order."""
@@ -119,14 +124,14 @@ class TransitionStorage(Storage):
 
     def get(self, index: Any) -> TensorDict:
         """N-step transitions. `discount` is gamma**k after k steps, and 0 at a termination."""
-        first = last = np.asarray(index)
-        columns = self.columns
+        first = last = self.as_column(index)
+        columns, library = self.columns, library_of(first)
         reward = columns["reward"][first]
-        discount = np.full(len(first), self.gamma, dtype=np.float32)
+        discount = library.full_like(reward, self.gamma)
         for _ in range(self.n_step - 1):
             last, goes_on = self._following(last)
             reward += goes_on * discount * columns["reward"][last]
-            discount[goes_on] *= self.gamma
+            discount = library.where(goes_on, discount * self.gamma, discount)
         arrays = {
             "observation": self._observations(first, is_next=False),
             "action": columns["action"][first],
@@ -137,15 +142,15 @@ class TransitionStorage(Storage):
         }
         if "next_action_mask" in columns:
             arrays["next_action_mask"] = columns["next_action_mask"][last]
-        tensors = {key: torch.from_numpy(x) for key, x in arrays.items()}
+        tensors = {key: torch.as_tensor(x) for key, x in arrays.items()}
         return unchecked.new(tensors, torch.Size(first.shape))
 
-    def _following(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _following(self, index: Array) -> tuple[Array, Array]:
         """The next transition of each one's episode, or itself, and whether there is one."""
         goes_on = ~self.columns["done"][index]
         return (index + goes_on * self.num_envs) % self.max_size, goes_on
 
-    def _observations(self, index: np.ndarray, is_next: bool) -> np.ndarray:
+    def _observations(self, index: Array, is_next: bool) -> Array:
         frames, restarted = self.columns["frame"], self.columns["restarted"]
         if self.frame_stack == 1:
             observations = newest = frames.take(index + is_next * self.num_envs, 0, mode="wrap")
@@ -169,8 +174,8 @@ class TransitionStorage(Storage):
 
     def export_rows(self, first_row: int, end_row: int) -> dict[str, Any]:
         index = self.indices(first_row, end_row)
-        arrays = {name: column[index] for name, column in self.columns.items()}
-        finals = [self.finals[key] for key in index[arrays["restarted"]].tolist()]
+        arrays = {name: to_numpy(column[index]) for name, column in self.columns.items()}
+        finals = [self.finals[key] for key in to_numpy(index)[arrays["restarted"]].tolist()]
         arrays["finals"] = np.array(finals, dtype=arrays["frame"].dtype)
         return {"first_row": first_row} | {k: torch.from_numpy(x) for k, x in arrays.items()}
 
@@ -180,26 +185,25 @@ class TransitionStorage(Storage):
         index = self.indices(first_row, first_row + len(rows["action"]) // self.num_envs)
         self._drop_finals(index)
         for name, column in self.columns.items():
-            column[index] = rows[name].numpy()
-        keys = index[rows["restarted"].numpy()].tolist()
+            column[index] = self.as_column(rows[name])
+        keys = to_numpy(index)[rows["restarted"].numpy()].tolist()
         self.finals.update(zip(keys, map(np.array, rows["finals"].numpy()), strict=True))
 
     def state_dict(self) -> dict[str, Any]:
         """The newest row, which `cut_episodes` may yet change, and the frames that follow it."""
         written = self.rows_written
+        next_frames = self.columns["frame"][self.indices(written, written + 1)]
         return {
             "rows_written": written,
             "newest_row": self.export_rows(max(0, written - 1), written),
-            "next_frames": torch.from_numpy(
-                self.columns["frame"][self.indices(written, written + 1)]
-            ),
+            "next_frames": torch.from_numpy(to_numpy(next_frames)),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.rows_written = written = state_dict["rows_written"]
         self.import_rows(state_dict["newest_row"])
         following = self.indices(written, written + 1)
-        self.columns["frame"][following] = state_dict["next_frames"].numpy()
+        self.columns["frame"][following] = self.as_column(state_dict["next_frames"])
 
     def contains(self, item: int) -> bool:
         ready = self.ready_rows()

@@ -14,7 +14,7 @@ from lit_drl.spaces.description import Spaces
 
 def for_training(source: EnvSource, num_envs: int) -> tuple[EnvSource, int]:
     """An instance is used itself if one env is wanted, or if copying it is not safe."""
-    if not source.is_instance or source.vector_size:
+    if not source.is_instance or source.vector_size or source.tensor_env():
         return source, num_envs
     if num_envs == 1 and not source.subprocesses:  # not even a trial copy is made
         return replace(source, alone=True), 1

@@ -2,6 +2,7 @@
 
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from lit_drl.envs.agents.simulator import AgentSimulator
 from lit_drl.envs.backends.atari import AtariOptions, AtariSimulator
 from lit_drl.envs.backends.checked_env import MASK_METHOD, mask_source
 from lit_drl.envs.backends.gymnasium_simulator import GymnasiumSimulator
+from lit_drl.envs.backends.tensor_simulator import TensorSimulator
 from lit_drl.envs.backends.vector_simulator import VectorSimulator
 from lit_drl.envs.checks import step_checks
 from lit_drl.envs.checks.faults import failure
@@ -19,9 +21,13 @@ from lit_drl.envs.layers import inner_envs_have, is_pettingzoo
 from lit_drl.envs.open_env import OpenEnv
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import EnvSource
+from lit_drl.envs.tensors.base import TensorEnv
+from lit_drl.envs.tensors.isolation import TorchStreams
+from lit_drl.envs.tensors.reader import TensorReader
 from lit_drl.errors import ConfigError, TrainingError
+from lit_drl.functional.arrays import to_numpy
 from lit_drl.spaces.actions import ActionLayout
-from lit_drl.spaces.description import Spaces
+from lit_drl.spaces.description import MASK_KEY, MaskSource, Spaces
 from lit_drl.spaces.observations import ObservationLayout
 
 STEPS_TO_DETECT_CODES = 200
@@ -35,6 +41,8 @@ def describe(source: EnvSource, looks_for_codes: bool = True) -> Spaces:
     try:
         with closing(OpenEnv(source, seed=0)) as open_env:
             inspect = describe_agents if is_pettingzoo(open_env.env) else _inspect_spaces
+            if isinstance(open_env.env, TensorEnv):
+                inspect = _inspect_tensor_env
             spaces, first = inspect(open_env)
     except TrainingError as error:
         raise ConfigError(f"{source.name}: {error}") from error.__cause__
@@ -47,6 +55,8 @@ def make_simulator(source: EnvSource, spaces: Spaces, num_envs: int, seed: list[
         return AgentSimulator(source, spaces, num_envs, seed)
     if options := AtariOptions.of(source):
         return AtariSimulator(source, spaces, num_envs, seed, options)
+    if env := source.tensor_env(is_expected=spaces.is_batched):
+        return TensorSimulator(source, spaces, num_envs, seed, env)
     if source.vector_size:
         return VectorSimulator(source, spaces, source.vector_size, seed)
     return GymnasiumSimulator(source, spaces, num_envs, seed)
@@ -87,11 +97,34 @@ def _inspect_spaces(open_env: OpenEnv) -> tuple[Spaces, np.ndarray]:
     masks = mask_source(env, observation, info)
     if size and masks != "info" and inner_envs_have(env, MASK_METHOD):
         masks = "method"
+    return _with_masks(layout, action, masks), first
+
+
+def _inspect_tensor_env(open_env: OpenEnv) -> tuple[Spaces, np.ndarray]:
+    source, env, size = open_env.source, open_env.env, open_env.env.num_envs or 2
+    if source.subprocesses:
+        raise ConfigError(f"{source.name} is batched already. Leave subprocess_envs out.")
+    with TorchStreams(env.device).in_use():
+        try:
+            observation, info, _ = open_env.streams.run(partial(env.reset, num_envs=size), 0)
+        except Exception as error:
+            raise failure("reset", error, "") from error
+        masks = mask_source(env.env, observation, info)
+        if masks and hasattr(observation, "keys") and MASK_KEY in observation:
+            masks = "observation"
+        spaces = replace(_with_masks(*open_env.layouts(), masks), is_batched=True)
+        reader = TensorReader(spaces, size, env.device)
+        return spaces, to_numpy(reader.encode(reader.parts(observation)))
+
+
+def _with_masks(
+    layout: ObservationLayout, action: ActionLayout, masks: MaskSource | None
+) -> Spaces:
     if masks and action.kind == "continuous":
         if masks == "info":
             raise TrainingError("An action_mask needs discrete actions, but these are a Box.")
         masks = None
-    return Spaces(layout, action, masks is not None, masks or "info"), first
+    return Spaces(layout, action, masks is not None, masks or "info")
 
 
 def _with_codes_marked(source: EnvSource, spaces: Spaces, first: np.ndarray) -> Spaces:

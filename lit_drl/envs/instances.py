@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium.utils import EzPickle
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
-from lit_drl.envs.layers import is_pettingzoo, layers
+from lit_drl.envs.layers import core_of, is_pettingzoo, layers
 from lit_drl.envs.sample_play import sample_play
 from lit_drl.errors import ConfigError
 
@@ -111,7 +111,7 @@ def _new_seed() -> int:
 
 
 def _cores(env: Any) -> list[Any]:
-    core = env.unwrapped
+    core = core_of(env)
     return [inner.unwrapped for inner in core.envs] if isinstance(core, SyncVectorEnv) else [core]
 
 

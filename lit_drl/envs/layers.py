@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import wrappers
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
+from torchrl.envs import EnvBase, TransformedEnv
 
 _OBSERVATIONS_NORMALIZED = (
     "NormalizeObservation keeps its statistics inside each env, where evaluation, checkpoints and "
@@ -26,6 +27,16 @@ def is_pettingzoo(env: Any) -> bool:
     return library is not None and isinstance(env, library.AECEnv | library.ParallelEnv)
 
 
+def core_of(env: Any) -> Any:
+    """The env inside all wrappers, transforms and adapters. Its identity is the env's."""
+    if isinstance(env, TransformedEnv):
+        return core_of(env.base_env)
+    if isinstance(env, EnvBase):
+        return env
+    core = getattr(env, "unwrapped", env)
+    return core_of(core.torchrl_env) if "torchrl_env" in getattr(core, "__dict__", ()) else core
+
+
 def layers(env: Any) -> Iterator[Any]:
     """From the outermost wrapper to the env itself."""
     yield env
@@ -34,6 +45,12 @@ def layers(env: Any) -> Iterator[Any]:
     elif is_pettingzoo(env) and env.unwrapped is not env:
         inner = vars(env).get("env") or vars(env).get("aec_env") or env.unwrapped
         yield from layers(inner)
+    elif isinstance(env, TransformedEnv):
+        yield from layers(env.base_env)
+    elif "torchrl_env" in getattr(env, "__dict__", ()):
+        yield from layers(env.torchrl_env)
+    elif not isinstance(env, EnvBase) and getattr(env, "unwrapped", env) is not env:
+        yield from layers(env.unwrapped)
 
 
 def holder_of(env: Any, name: str) -> Any:
@@ -41,7 +58,8 @@ def holder_of(env: Any, name: str) -> Any:
     if is_pettingzoo(env):  # its wrappers answer for the env inside, but do not pass on a change
         found = (x for x in layers(env) if inspect.getattr_static(x, name, x) is not x)
         return next(found, None)
-    return next((layer for layer in layers(env) if hasattr(layer, name)), None)
+    own = (layer for layer in layers(env) if not isinstance(layer, TransformedEnv))  # so do these
+    return next((layer for layer in own if hasattr(layer, name)), None)
 
 
 def normalizer_faults(env: Any) -> list[str]:

@@ -11,6 +11,7 @@ from lit_drl.envs.global_random import GlobalStreams
 from lit_drl.envs.instances import Claim
 from lit_drl.envs.layers import is_pettingzoo, is_stock_gymnasium_env, normalizer_faults
 from lit_drl.envs.source import EnvSource
+from lit_drl.envs.tensors.base import TensorEnv
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
@@ -57,7 +58,7 @@ class OpenEnv:
         self.source.close(self.env)
 
     def _space(self, name: str) -> gym.Space:
-        name = f"single_{name}" if isinstance(self.env, VectorEnv) else name
+        name = f"single_{name}" if isinstance(self.env, VectorEnv | TensorEnv) else name
         space = getattr(self.env, name, None)
         if not isinstance(space, gym.Space):
             raise ConfigError(

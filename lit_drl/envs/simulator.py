@@ -6,20 +6,23 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, from_numpy
 
 from lit_drl.envs.attributes import BEFORE_RESET, AttributeChange, AttributeLog, one_each
 from lit_drl.envs.checks.faults import WORKER_DIED, warn
 from lit_drl.envs.checks.step_checks import Report
+from lit_drl.envs.episodes import Episode, EpisodeTable
 from lit_drl.envs.history import EpisodeHistory, are_allowed
 from lit_drl.envs.info_keys import reductions_of
 from lit_drl.envs.source import EnvSource
 from lit_drl.envs.step_infos import Info, InfoQueue
 from lit_drl.envs.watchdog import OPENING, STEPPING, Watchdog
 from lit_drl.errors import ConfigError, LitDRLError, TrainingError
+from lit_drl.functional.arrays import Array
 from lit_drl.spaces.description import Spaces
 
 LONGEST_HISTORY = 40_000
@@ -41,12 +44,6 @@ class Step:
     infos: list[Info] | None = None  # only for a simulator with an `info_queue`
 
 
-class Episode(NamedTuple):
-    score: float
-    length: int
-    info: Report
-
-
 class Simulator(ABC):
     """`observation` and `action_mask` are the policy's next input. Arrays are never overwritten."""
 
@@ -58,6 +55,8 @@ class Simulator(ABC):
     time_limit: int | None = None
     has_idle_steps = False
     is_restorable = True  # as far as is known without trying
+    why_not_restorable = "this kind of vector env cannot reset one env with a seed"
+    device = torch.device("cpu")  # of the tensors that it takes and gives
     info_queue: InfoQueue | None = None  # set by whoever needs the infos of training steps
 
     def __init__(self, source: EnvSource, spaces: Spaces, num_envs: int, seed: list[int]) -> None:
@@ -77,6 +76,7 @@ class Simulator(ABC):
         self._steps_since_seed = np.zeros(num_envs, dtype=np.int64)
         self._history: deque[np.ndarray] = deque(maxlen=LONGEST_HISTORY)
         self._obeys_masks = True  # a user's own policy may not
+        self._wanted: Tensor | None = None
 
     @abstractmethod
     def _make_envs(self) -> None: ...
@@ -173,7 +173,7 @@ class Simulator(ABC):
         if seed is not None:
             self._rng = np.random.default_rng(seed)
             self._rng.integers(2**31 - 1, size=skip)
-        self.scores[:], self.lengths[:] = 0, 0
+        self.scores[:], self.lengths[:], self._wanted = 0, 0, None
         try:
             with STEPPING:
                 self._reseed(np.ones(self.num_envs, dtype=bool))
@@ -206,6 +206,59 @@ class Simulator(ABC):
         except Exception as error:
             raise self._failure(error) from original_error(error)
         return step
+
+    # What training uses
+
+    def generator(self, seed: list[int]) -> np.random.Generator:
+        """For the draws of a module that learns in these envs."""
+        return np.random.default_rng(seed)
+
+    def current(self) -> dict[str, Tensor]:
+        """The policy's next input: "observation", and "action_mask" if the env has masks."""
+        tensors = {"observation": from_numpy(self.observation)}
+        if self.action_mask is not None:
+            tensors["action_mask"] = from_numpy(self.action_mask)
+        return tensors
+
+    def progress(self) -> tuple[Array, Array | None]:
+        """The steps of each episode so far, and the latest rewards if they are known."""
+        return self.lengths, self.last_reward
+
+    def step_tensors(self, action: Tensor) -> dict[str, Tensor]:
+        """`step`, with the keys that a rollout has."""
+        step = self.step(action.numpy())
+        tensors = {
+            "reward": from_numpy(step.reward),
+            "terminated": from_numpy(step.terminated),
+            "done": from_numpy(step.done),
+            "next_observation": from_numpy(step.next_observation),
+        }
+        if step.next_action_mask is not None:
+            tensors["next_action_mask"] = from_numpy(step.next_action_mask)
+        if step.restarted is not step.done:
+            tensors["restarted"] = from_numpy(step.restarted)
+        if step.idle is not None:
+            tensors["idle"] = from_numpy(step.idle)
+        if step.infos is not None and self.info_queue is not None:
+            tensors["info_number"] = torch.full((self.num_envs,), self.info_queue.put(step.infos))
+        return tensors
+
+    def stagger(self) -> None:  # noqa: B027
+        """After a restart, put the envs at different steps of their episodes, if that can be."""
+
+    def end_rollout(self) -> None:  # noqa: B027
+        """Do what was put off so that no step had to wait for a device."""
+
+    def count_only(self, wanted: Tensor | None) -> None:
+        """Until the next restart, report the episodes of the marked envs alone."""
+        self._wanted = wanted
+
+    def take_episodes(self) -> EpisodeTable:
+        """Those that have ended since the last call."""
+        finished, self.finished = self.finished, []
+        return EpisodeTable.of(finished)
+
+    # Episodes in progress
 
     def episodes_so_far(self, which: np.ndarray, are_over: bool = False) -> dict[int, Episode]:
         """The current episodes of the marked envs, by env index."""
@@ -256,7 +309,8 @@ class Simulator(ABC):
 
     def _end_episodes(self, restarted: np.ndarray) -> None:
         for env, episode in self.episodes_so_far(restarted, are_over=True).items():
-            self.finished.append(episode)
+            if self._wanted is None or self._wanted[env]:
+                self.finished.append(episode)
             self.scores[env] = self.lengths[env] = 0
         which = self._to_reseed(restarted)
         if np.count_nonzero(which):

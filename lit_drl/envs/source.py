@@ -9,14 +9,18 @@ from typing import Any, Protocol, Self, runtime_checkable
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AsyncVectorEnv, VectorEnv
+from torchrl.envs import EnvBase, Transform
 
 from lit_drl import checks
 from lit_drl.envs import instances, pettingzoo_names, processes, registry
 from lit_drl.envs.info_keys import InfoKeys, reductions_of
-from lit_drl.envs.layers import is_pettingzoo
+from lit_drl.envs.layers import core_of, is_pettingzoo
 from lit_drl.envs.registry import import_user_module
 from lit_drl.envs.roles import Roles
 from lit_drl.envs.shared_metadata import make_with_own_metadata
+from lit_drl.envs.tensors import conventions, torchrl
+from lit_drl.envs.tensors.base import TensorEnv
+from lit_drl.envs.tensors.kept import Kept
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean
 from lit_drl.extras import missing_extra
 
@@ -30,14 +34,23 @@ class PettingZooEnv(Protocol):
     def state(self) -> Any: ...
 
 
+@runtime_checkable
+class BatchedSimulator(Protocol):
+    """In torch, as those of Isaac Lab, mjlab, ManiSkill and rsl_rl are."""
+
+    def step(self, action: Any, /) -> Any: ...
+
+
 Env = (
     str
     | Callable[..., gym.Env]
     | Callable[..., VectorEnv]
     | Callable[..., PettingZooEnv]
+    | Callable[..., BatchedSimulator]
     | gym.Env
     | VectorEnv
     | PettingZooEnv
+    | BatchedSimulator
 )
 Wrapper = str | dict[str, Any] | Callable[[gym.Env], gym.Env]
 
@@ -51,12 +64,16 @@ class EnvSource:
     info_keys: InfoKeys = ()
     alone: bool = False  # an instance is never copied
     roles: Roles = field(default_factory=Roles)
+    kept: Kept = field(default_factory=Kept, compare=False, repr=False)
 
     def __post_init__(self) -> None:
+        if not self.kept.is_for(recipe := (self.env, self.kwargs, self.wrappers)):
+            vars(self)["kept"] = Kept(recipe)
         if not (isinstance(self.env, str) or self.is_instance or callable(self.env)):
             raise ConfigError(
                 "env must be an id, a Gymnasium env or vector env, or a callable that returns "
-                f"one. A PettingZoo env will do too, but not {self.env!r}.{_porting_hint(self.env)}"
+                "one. So will one of PettingZoo or TorchRL, or a batched simulator in torch, but "
+                f"not {self.env!r}.{_porting_hint(self.env)}"
             )
         if not isinstance(self.kwargs, dict):
             raise ConfigError(f"env_kwargs must hold keys and values, not {self.kwargs!r}.")
@@ -71,15 +88,18 @@ class EnvSource:
 
     @property
     def is_instance(self) -> bool:
-        return isinstance(self.env, gym.Env | VectorEnv) or is_pettingzoo(self.env)
+        return _is_env(self.env)
 
     @property
     def name(self) -> str:
         env: Any = self.env
         if is_pettingzoo(env):
             return getattr(env, "metadata", {}).get("name") or type(env.unwrapped).__name__
+        if isinstance(env, EnvBase):
+            return torchrl.name_of(env)
         if self.is_instance:
-            return getattr(env.spec, "id", type(env.unwrapped).__name__)
+            core = getattr(env, "unwrapped", env)
+            return getattr(getattr(env, "spec", None), "id", type(core).__name__)
         if isinstance(getattr(env, "func", None), type):  # a partial of a class
             env = env.func
         name = env if isinstance(env, str) else getattr(env, "__name__", "<lambda>")
@@ -88,17 +108,30 @@ class EnvSource:
     @cached_property
     def why_not_to_copy(self) -> str | None:
         """For an instance, what would be wrong with a copy."""
-        return instances.why_not_to_copy(self.env) if self.is_instance else None
+        if not self.is_instance:
+            return None
+        env = _adapted(self.env)
+        if isinstance(env, TensorEnv):
+            return "it is a batched simulator"
+        return instances.why_not_to_copy(env)
 
     @cached_property
     def vector_size(self) -> int | None:
         """How many envs a VectorEnv holds, or None for any other. A callable is called once."""
-        if isinstance(self.env, VectorEnv):
-            return self.env.num_envs
-        if isinstance(self.env, str) or self.is_instance:
-            return None
+        may_be_batched = conventions.looks_batched(self.env) or torchrl.may_be_batched(self.env)
+        if self.kept.env is None and not may_be_batched:
+            if isinstance(self.env, VectorEnv):
+                return self.env.num_envs
+            if isinstance(self.env, str) or self.is_instance:
+                return None
         self.close(self.make())
         return vars(self)["vector_size"]
+
+    def tensor_env(self, is_expected: bool = False) -> TensorEnv | None:
+        """The batched simulator, if it is one. An id is made only if that `is_expected`."""
+        if self.vector_size is None and is_expected and self.kept.env is None:
+            self.close(self.make())
+        return self.kept.env
 
     def registration(self) -> EnvSpec | None:
         """The registry's entry for an id, after importing the module that the id names."""
@@ -108,7 +141,15 @@ class EnvSource:
 
     def make(self, **extra_kwargs: Any) -> Any:
         """A wrapped env or vector env, to be passed to `close` afterwards."""
-        spec, kwargs = self.registration(), self.kwargs | extra_kwargs
+        env = self.kept.env or self._make(self.kwargs | extra_kwargs)
+        if isinstance(env, TensorEnv) and self.kept.env is None:
+            self.kept.keep(env, is_ours=not self.is_instance)
+        is_vector = isinstance(env, VectorEnv | TensorEnv)
+        vars(self)["vector_size"] = env.num_envs if is_vector else None
+        return env
+
+    def _make(self, kwargs: dict[str, Any]) -> Any:
+        spec = self.registration()
         env: Any
         try:
             if spec is not None:
@@ -119,24 +160,22 @@ class EnvSource:
                 maker = pettingzoo_names.find(self.env) if isinstance(self.env, str) else self.env
                 assert callable(maker)
                 env = make_with_own_metadata(maker, **kwargs)
-            if not (isinstance(env, gym.Env | VectorEnv) or is_pettingzoo(env)):
+            if not _is_env(env):
                 raise ConfigError(
                     f"{self.name} must return a Gymnasium env, not {type(env)}.{_porting_hint(env)}"
                 )
             for wrapper in self.wrappers:
                 env = _wrap(env, wrapper)
+            return _adapted(env)
         except LitDRLError:
             raise
         except Exception as error:
             raise ConfigError(self._explain(error, spec)) from error
-        vars(self)["vector_size"] = env.num_envs if isinstance(env, VectorEnv) else None
-        return env
 
     def close(self, env: Any) -> None:
-        """Never closes the user's own instance."""
-        given: Any = self.env
-        is_given = self.is_instance and env.unwrapped is given.unwrapped
-        if is_given or instances.is_in_use(env):
+        """Never closes the user's own instance, nor a batched simulator, which is kept."""
+        is_given = self.is_instance and core_of(env) is core_of(self.env)
+        if is_given or isinstance(env, TensorEnv) or instances.is_in_use(env):
             return
         if isinstance(core := env.unwrapped, AsyncVectorEnv):
             # Gymnasium raises AttributeError for a worker that it has shut down.
@@ -171,6 +210,18 @@ class EnvSource:
         return f"Making {self.name} raised {type(error).__name__}: {error}"
 
 
+def _is_env(env: Any) -> bool:
+    is_known = isinstance(env, gym.Env | VectorEnv | EnvBase) or is_pettingzoo(env)
+    return is_known or conventions.looks_batched(env)
+
+
+def _adapted(env: Any) -> Any:
+    """As one of Gymnasium's, one of PettingZoo's or a TensorEnv."""
+    if isinstance(env, EnvBase):
+        return torchrl.adapted(env)
+    return conventions.as_tensor_env(env) or env
+
+
 def _porting_hint(env: Any) -> str:
     if hasattr(env, "step_wait"):
         return " For a VecEnv of Stable-Baselines3, pass one of the callables that it was given."
@@ -180,6 +231,8 @@ def _porting_hint(env: Any) -> str:
 
 
 def _wrap(env: Any, wrapper: Wrapper) -> Any:
+    if isinstance(wrapper, Transform):
+        return torchrl.with_transform(env, wrapper)
     if callable(wrapper):
         return wrapper(env)
     if not isinstance(wrapper, str | dict):
@@ -192,6 +245,8 @@ def _wrap(env: Any, wrapper: Wrapper) -> Any:
     )
     if is_pettingzoo(env):
         default_module = "pettingzoo.utils.wrappers"
+    if isinstance(env, EnvBase):
+        default_module = "torchrl.envs"
     module = import_user_module(module_name or default_module)
     if not hasattr(module, name):
         hint = did_you_mean(name, dir(module))
@@ -199,4 +254,7 @@ def _wrap(env: Any, wrapper: Wrapper) -> Any:
     arguments = dict(entry.get("init_args") or {})
     if module.__name__.startswith("gymnasium.") and isinstance(arguments.get("shape"), list):
         arguments["shape"] = tuple(arguments["shape"])  # which a config has no way to write
-    return getattr(module, name)(env, **arguments)
+    wrap = getattr(module, name)
+    if isinstance(wrap, type) and issubclass(wrap, Transform):
+        return torchrl.with_transform(env, wrap(**arguments))
+    return wrap(env, **arguments)

@@ -3,7 +3,6 @@
 from typing import Any
 
 from tensordict import TensorDict
-from torch import from_numpy, full
 from torchrl.data import Composite, Unbounded
 from torchrl.envs import EnvBase
 
@@ -23,25 +22,14 @@ class TorchRLEnv(EnvBase):
         super().__init__(batch_size=(simulator.num_envs,))
         self.simulator, self._shape = simulator, self.batch_size
         specs = {
-            key: Unbounded(tensor.shape, dtype=tensor.dtype)
+            key: Unbounded(tensor.shape, dtype=tensor.dtype, device=tensor.device)
             for key, tensor in self._current().items()
         }
         self.observation_spec = Composite(specs, shape=self.batch_size)
 
     def step_and_maybe_reset(self, tensordict: TensorDict) -> tuple[TensorDict, TensorDict]:
         entries = unchecked.entries(tensordict)
-        step = self.simulator.step(entries["action"].numpy())
-        entries["reward"] = from_numpy(step.reward)
-        entries["terminated"], entries["done"] = from_numpy(step.terminated), from_numpy(step.done)
-        entries["next_observation"] = from_numpy(step.next_observation)
-        if step.next_action_mask is not None:
-            entries["next_action_mask"] = from_numpy(step.next_action_mask)
-        if step.restarted is not step.done:
-            entries["restarted"] = from_numpy(step.restarted)
-        if step.idle is not None:
-            entries["idle"] = from_numpy(step.idle)
-        if step.infos is not None and (queue := self.simulator.info_queue) is not None:
-            entries["info_number"] = full(self._shape, queue.put(step.infos))
+        entries.update(self.simulator.step_tensors(entries["action"]))
         return tensordict, self._current()
 
     def _reset(self, tensordict: TensorDict | None = None, **kwargs: Any) -> TensorDict:
@@ -58,7 +46,4 @@ class TorchRLEnv(EnvBase):
         raise NotImplementedError("The simulator takes its seed when it is made.")
 
     def _current(self) -> TensorDict:
-        tensors = {"observation": from_numpy(self.simulator.observation)}
-        if self.simulator.action_mask is not None:
-            tensors["action_mask"] = from_numpy(self.simulator.action_mask)
-        return unchecked.new(tensors, self._shape)
+        return unchecked.new(self.simulator.current(), self._shape)

@@ -68,7 +68,7 @@ def _check_reset_and_step(source: EnvSource, trial: Trial) -> None:
     env, where = source.make(), " in env 0"
     try:
         trial.faults += normalizer_faults(env)
-        if source.vector_size or is_pettingzoo(env):
+        if source.vector_size or source.tensor_env() or is_pettingzoo(env):
             return
         result = None
         with trial.recording_faults(), suppress(AttributeError):  # no space, which `describe` names
@@ -115,6 +115,9 @@ def _play(source: EnvSource, steps: int, trial: Trial) -> None:
                 break
         trial.episodes, state = list(simulator.finished), simulator.state_dict()
         expected = _next_steps(simulator)
+        if spaces.is_batched:  # it is neither built twice nor restored
+            trial.can_be_restored = False
+            return
         try:
             with open_simulator(source, spaces, 1, [1]):
                 pass

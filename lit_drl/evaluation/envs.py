@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager, suppress
 from lightning.pytorch.utilities import rank_zero_warn
 
 from lit_drl.data.rollouts import RolloutLoader
+from lit_drl.envs.backends.tensor_simulator import TensorSimulator
 from lit_drl.envs.factory import opened_simulator
 from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import EnvSource
@@ -51,6 +52,10 @@ class EvaluationEnvs:
 
     def _open_beside(self, training: RolloutLoader | None) -> Simulator | None:
         """Try several envs, then one. An error that is not about their number comes up again."""
+        if training is not None and training.simulator.source is self.source:
+            self._must_borrow = isinstance(training.simulator, TensorSimulator)
+            if self._must_borrow:  # it is costly, and there may be no second one
+                return None
         if self.num_envs > 1:
             with suppress(ConfigError, TrainingError):
                 return self._open(self.num_envs)

@@ -16,15 +16,17 @@ from lit_drl.acting.players import Load, ModulePlayer, player_for
 from lit_drl.envs.agents.simulator import AgentSimulator
 from lit_drl.envs.arguments import require_spaces
 from lit_drl.envs.backends.gymnasium_simulator import GymnasiumSimulator
+from lit_drl.envs.backends.tensor_simulator import TensorSimulator
 from lit_drl.envs.checks.step_checks import SUCCESS
+from lit_drl.envs.episodes import Episode, EpisodeTable
 from lit_drl.envs.factory import describe, open_simulator
-from lit_drl.envs.simulator import Episode, Simulator
+from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env, EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.envs import EvaluationEnvs
 from lit_drl.evaluation.games import play_team
-from lit_drl.evaluation.info import info_values
 from lit_drl.evaluation.policies import Chooser, PlainPolicy, module_chooser, plain_chooser
+from lit_drl.functional.arrays import to_numpy
 
 STEPS_WITHOUT_A_TIME_LIMIT = 10_000
 MOST_ENVS = 10
@@ -168,11 +170,13 @@ def _play(
 
 def _play_round(choose: Chooser, simulator: Simulator, wanted: int, limit: int) -> list[Episode]:
     """Every env starts an episode here, and what it plays after that one does not count."""
+    if isinstance(simulator, TensorSimulator):
+        return simulator.play_round(choose, wanted, limit)
     playing = np.arange(simulator.num_envs) < wanted
     episodes: dict[int, Episode] = {}
     for _ in range(limit):
         simulator.finished = []
-        step = simulator.step(choose(simulator))
+        step = simulator.step(to_numpy(choose(simulator)))
         ended = zip(step.restarted.nonzero()[0].tolist(), simulator.finished, strict=True)
         episodes |= {env: episode for env, episode in ended if playing[env]}
         playing &= ~step.restarted
@@ -184,7 +188,7 @@ def _play_round(choose: Chooser, simulator: Simulator, wanted: int, limit: int) 
 
 
 def _summary(played: list[Episode]) -> Evaluation:
-    info = info_values(played)
+    info = EpisodeTable.of(played).info
     successes = info.pop(SUCCESS, None)
     return Evaluation(
         [episode.score for episode in played],

@@ -4,30 +4,30 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from lit_drl.acting.agent import Agent
 from lit_drl.acting.recurrent_state import RecurrentState
 from lit_drl.envs.simulator import Simulator
 from lit_drl.errors import ConfigError
+from lit_drl.functional.arrays import Array, to_numpy
 
 PlainPolicy = Callable[[Any], Any] | Literal["random"]
-Chooser = Callable[[Simulator], np.ndarray]  # gives what `Simulator.step` takes
+Chooser = Callable[[Simulator], Array]  # gives a policy's actions
 
 
 def module_chooser(model: Agent, rng: np.random.Generator | None) -> Chooser:
     """It holds the recurrent state, so make a new one whenever the envs are restarted."""
     recurrent_state = RecurrentState()
 
-    def choose(simulator: Simulator) -> np.ndarray:
-        observation = torch.from_numpy(simulator.observation).to(model.device)
-        allowed = simulator.action_mask
-        mask = None if allowed is None else torch.from_numpy(allowed).to(model.device)
+    def choose(simulator: Simulator) -> Tensor:
+        inputs = {key: value.to(model.device) for key, value in simulator.current().items()}
+        observation, mask = inputs["observation"], inputs.get("action_mask")
         if not model.memory_width:
-            return model.choose_action(observation, mask, rng).numpy(force=True)
+            return model.choose_action(observation, mask, rng)
         memory = recurrent_state.before_step(model, simulator)
         action, recurrent_state.latest = model.choose_from_memory(observation, mask, rng, memory)
-        return action.numpy(force=True)
+        return action
 
     return choose
 
@@ -44,7 +44,9 @@ def require_plain_policy(policy: Any) -> None:
 def plain_chooser(policy: PlainPolicy, rng: np.random.Generator) -> Chooser:
     require_plain_policy(policy)
     if isinstance(policy, str):
-        return lambda envs: envs.spaces.action.sample(envs.num_envs, envs.action_mask, rng)
+        return lambda envs: envs.spaces.action.sample(
+            envs.num_envs, to_numpy(envs.current().get("action_mask")), rng
+        )
     return lambda envs: np.stack(
         [envs.spaces.action.checked(policy(each)) for each in envs.raw_observations()]
     )

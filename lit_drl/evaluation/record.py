@@ -24,6 +24,7 @@ from lit_drl.envs.source import Env, EnvSource, Wrapper
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.episodes import STEPS_WITHOUT_A_TIME_LIMIT, envs_for
 from lit_drl.evaluation.policies import Chooser, PlainPolicy, module_chooser, plain_chooser
+from lit_drl.functional.arrays import to_numpy
 
 
 def record(
@@ -100,10 +101,7 @@ def _gymnasium_spaces(source: EnvSource) -> tuple[Any, Any]:
     with closing(OpenEnv(source, seed=0)) as opened:
         if is_pettingzoo(opened.env):
             raise ConfigError(f"A dataset has one agent, but {source.name} has several.")
-        prefix = "single_" if source.vector_size else ""
-        return getattr(opened.env, f"{prefix}observation_space"), getattr(
-            opened.env, f"{prefix}action_space"
-        )
+        return opened.observation_space, opened.action_space
 
 
 def _play(
@@ -134,7 +132,7 @@ def _play_round(
     actions: list[np.ndarray] = []
     rewards: list[np.ndarray] = []
     while playing.any() and len(actions) < limit:
-        action = choose(simulator)
+        action = to_numpy(choose(simulator))
         step = simulator.step(action)
         observations.append(step.next_observation)
         masks.append(step.next_action_mask)

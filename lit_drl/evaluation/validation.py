@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lit_drl.acting.agent import Agent
+from lit_drl.envs.episodes import EpisodeTable
 from lit_drl.evaluation.envs import EvaluationEnvs
 from lit_drl.evaluation.episodes import envs_for, play_episodes
 from lit_drl.evaluation.games import rating
@@ -40,7 +41,7 @@ class Validation:
             rng = None if agent.eval_deterministic else np.random.default_rng([*stream, 1])
             own = play_episodes(agent, self._envs, own_share, stream, agent.eval_max_steps, rng)
         played = list(chain(*ranks.gather(own)))
-        means = info_means(prefix, played, has_successes) | rating(prefix, played)
+        means = info_means(prefix, EpisodeTable.of(played), has_successes) | rating(prefix, played)
         return means | {
             f"{prefix}/return": float(np.mean([episode.score for episode in played])),
             f"{prefix}/episode_length": float(np.mean([episode.length for episode in played])),

@@ -17,6 +17,13 @@ def clipped_surrogate(
     return surrogate.mean()
 
 
+def kl_rate_change(kl: float, desired_kl: float) -> float:
+    """What to multiply the learning rate by, after a step of this size (Rudin et al., 2021)."""
+    if kl > 2 * desired_kl:
+        return 1 / 1.5
+    return 1.5 if 0 < kl < desired_kl / 2 else 1.0  # a policy that is held back says nothing
+
+
 def squared_excess(action: Tensor, limits: Tensor) -> Tensor:
     """The mean squared distance of [batch, actions] from the box between the two `limits`."""
     return (action - action.detach().clamp(limits[0], limits[1])).square().sum(-1).mean()

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lit_drl.functional.arrays import to_numpy, to_tensor
+from lit_drl.functional.arrays import beside, to_tensor
+from lit_drl.functional.draws import draws_of
 from lit_drl.functional.td import of_action
 from lit_drl.spaces.actions import ActionLayout
 
@@ -58,8 +59,8 @@ class Categorical(Distribution):
         return self.parameters.argmax(-1)
 
     def sample(self, rng: np.random.Generator) -> Tensor:
-        logits = to_numpy(self.parameters)
-        return torch.from_numpy((logits + rng.gumbel(size=logits.shape)).argmax(-1))
+        noise = draws_of(rng).gumbel(size=self.parameters.shape)
+        return torch.as_tensor((beside(noise, self.parameters) + noise).argmax(-1))
 
     def log_prob(self, action: Tensor) -> Tensor:
         return of_action(self.log_probs, action)
@@ -120,7 +121,7 @@ class Gaussian(Distribution):
         return self.mean
 
     def sample(self, rng: np.random.Generator) -> Tensor:
-        noise = rng.standard_normal(self.mean.shape, dtype=np.float32)
+        noise = draws_of(rng).standard_normal(self.mean.shape, dtype=np.float32)
         return torch.addcmul(self.mean, self.log_std.exp(), to_tensor(noise, like=self.mean))
 
     def log_prob(self, action: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.backends.checked_env import CheckedEnv
 from lit_drl.envs.open_env import OpenEnv
 from lit_drl.envs.source import EnvSource
+from lit_drl.envs.tensors.base import TensorEnv
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.episodes import STEPS_WITHOUT_A_TIME_LIMIT
 from lit_drl.extras import missing_extra
@@ -66,11 +67,11 @@ class RenderedEnv:
         self.model, self.atari = model, AtariOptions.of(source)
         if self.atari:
             open_env = OpenEnv(EnvSource(partial(AtariWithScreen, self.atari)), seed=0)
-        elif source.is_instance:
+        elif source.is_instance or model.spaces.is_batched:
             open_env = OpenEnv(source, seed=0)
         else:
             open_env = OpenEnv(source, seed=0, render_mode="rgb_array")
-        if isinstance(open_env.env, VectorEnv):
+        if isinstance(open_env.env, VectorEnv | TensorEnv):
             open_env.close()
             raise ConfigError(
                 f"{source.name} is a vector env, and an episode is played in a single one. Give "

@@ -27,6 +27,7 @@ class Spaces:
     # The indices of the observation's parts that each network reads. None means all.
     actor_parts: tuple[int, ...] | None = field(default=None, compare=False)
     critic_parts: tuple[int, ...] | None = field(default=None, compare=False)
+    is_batched: bool = field(default=False, compare=False)  # they are of a simulator in torch
 
     def suits(self, env: "Spaces") -> bool:
         """Whether a network that was built for these spaces also works with the spaces `env`."""
@@ -101,6 +102,7 @@ class Spaces:
             Roster(**plain["roster"]) if "roster" in plain else None,
             plain.get("actor_parts"),
             plain.get("critic_parts"),
+            plain.get("is_batched", False),
         )
 
     def __str__(self) -> str:

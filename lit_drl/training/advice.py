@@ -1,9 +1,12 @@
-"""Warnings about a fit that would run, and learn next to nothing."""
+"""Warnings about a fit that would run, but slowly, or learn next to nothing."""
 
+import warnings
 from typing import Any, Protocol
 
+import torch
 from lightning.pytorch.utilities import rank_zero_warn
 
+from lit_drl.envs.simulator import Simulator
 from lit_drl.functional.schedules import Schedule
 from lit_drl.ranks import Ranks
 
@@ -24,6 +27,16 @@ class Budgeted(Protocol):
 
     @property
     def num_envs(self) -> int: ...
+
+
+def warn_of_another_device(simulator: Simulator, device: torch.device) -> None:
+    if simulator.device.type != "cpu" and simulator.device != device:
+        warnings.warn(  # on every rank, since the first is the one whose devices agree
+            f"{simulator.source.name} is on {simulator.device}, but the module is on {device}, so "
+            "every step is copied between them. Under DDP, make each rank's simulator on the "
+            "device that the environment variable LOCAL_RANK numbers.",
+            stacklevel=2,
+        )
 
 
 def warn_of_slow_learning(module: Budgeted, last_budget: int | None) -> None:

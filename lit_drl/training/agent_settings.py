@@ -8,7 +8,7 @@ from typing import Any
 from lit_drl.envs.roles import Opponents, Roles, Team, checked_agents, checked_opponents
 from lit_drl.errors import ConfigError, did_you_mean
 from lit_drl.settings.declare import Auto, Derived, Setting, When, group, setting
-from lit_drl.settings.defaults import has_encoder
+from lit_drl.settings.defaults import has_encoder, is_legacy
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
 from lit_drl.spaces.roster import AGENT_ID, CENTRAL_STATE
@@ -74,13 +74,15 @@ def _keys(name: str, value: Any) -> list[str]:
 @group
 class CriticSettings:
     actor_keys: Setting[Sequence[str] | None] = setting(
-        "The keys of a Dict observation that the actor reads, and that acting needs. None: all.",
+        "The keys of a Dict observation that the actor reads, and that acting needs. None: all, "
+        'but only "policy" or "actor" if a batched simulator has such a key.',
         default=None,
         check=_keys,
         when=When.NEVER,
     )
     critic_keys: Setting[Sequence[str] | None] = setting(
-        "The keys of a Dict observation that the critic reads. None: all.",
+        "The keys of a Dict observation that the critic reads. None: all, but only "
+        '"critic" if a batched simulator has that key beside the actor\'s.',
         default=None,
         check=_keys,
         when=When.NEVER,
@@ -124,7 +126,7 @@ def resolve_agents(settings: Settings) -> None:
 def _parts(settings: Settings, argument: str) -> tuple[int, ...] | None:
     """None for all. The inputs that we add follow their own arguments."""
     spaces: Spaces = settings.spaces
-    keys, own = getattr(settings, argument), spaces.own_layout
+    keys, own = getattr(settings, argument) or _usual_keys(settings, argument), spaces.own_layout
     if keys and not own.is_composite:
         raise ConfigError(
             f"{argument} needs a Dict observation, but {settings.source.name} has {spaces}."
@@ -147,6 +149,17 @@ def _parts(settings: Settings, argument: str) -> tuple[int, ...] | None:
     return None if len(read) == len(parts) else tuple(read)
 
 
+def _usual_keys(settings: Settings, argument: str) -> list[str] | None:
+    """Batched simulators name their groups of observations for the network that reads each."""
+    if not settings.spaces.is_batched or is_legacy(settings):
+        return None
+    groups = {part.path[0] for part in settings.spaces.observation.parts if part.path}
+    for_actor = next(([key] for key in ("actor", "policy") if key in groups), None)
+    if argument == "actor_keys" or for_actor is None:
+        return for_actor
+    return ["critic"] if "critic" in groups else None
+
+
 def _check_critic(settings: Settings) -> None:
     named = [x for x in ("critic_keys", "central_critic", "actor_keys") if getattr(settings, x)]
     if getattr(settings, "baseline", "value") != "value":
@@ -154,6 +167,6 @@ def _check_critic(settings: Settings) -> None:
             raise ConfigError(f"{named[0]} has no effect without a critic. Set baseline='value'.")
     elif settings.spaces.has_asymmetric_critic and getattr(settings, "shared_network", False):
         raise ConfigError(
-            f"With {named[0]}, the actor and the critic read different inputs, so they cannot "
-            "share a network. Leave shared_network unset."
+            f"With {(named or ['these observations'])[0]}, the actor and the critic read different "
+            "inputs, so they cannot share a network. Leave shared_network unset."
         )

@@ -15,7 +15,7 @@ from lit_drl.data.dataset_loader import DatasetLoader
 from lit_drl.data.dataset_storage import DatasetTransitions, StepStorage
 from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.datasets.dataset import OfflineDataset
-from lit_drl.envs.simulator import Episode
+from lit_drl.envs.episodes import EpisodeTable
 from lit_drl.errors import CheckpointError, ConfigError
 from lit_drl.ranks import Ranks
 from lit_drl.settings.resolve import Settings
@@ -61,8 +61,8 @@ class Transitions(Experience):
     def latest_progress(self, ranks: Ranks) -> int:
         return self.loader.updates
 
-    def take_episodes(self) -> list[Episode]:
-        return []
+    def take_episodes(self) -> EpisodeTable:
+        return EpisodeTable()
 
     def _plan(self, agent: Explorer) -> tuple[int, int]:
         """The last iteration is cut short, so that the budget is met exactly."""

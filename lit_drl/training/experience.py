@@ -17,8 +17,9 @@ from lit_drl.checkpoints.format import KEY, Checkpoint
 from lit_drl.data.dataset_storage import DatasetTransitions
 from lit_drl.data.loader import Loader
 from lit_drl.data.rollouts import Agent, EpisodeLoader, RolloutLoader
+from lit_drl.envs.episodes import EpisodeTable
 from lit_drl.envs.factory import open_simulator
-from lit_drl.envs.simulator import Episode, Simulator
+from lit_drl.envs.simulator import Simulator
 from lit_drl.errors import CheckpointError
 from lit_drl.ranks import Ranks
 from lit_drl.settings.resolve import Settings
@@ -88,6 +89,12 @@ class Experience:
             return torch.from_numpy(simulator.observation[:1])
 
     @property
+    def device(self) -> torch.device:
+        """Where its batches are made."""
+        simulator = getattr(self.loader, "simulator", None)
+        return Simulator.device if simulator is None else simulator.device
+
+    @property
     def known_in_advance(self) -> DatasetTransitions | None:
         """Transitions that the first statistics should also cover."""
         return None
@@ -115,10 +122,9 @@ class Experience:
         own = self.loader.timesteps_collected
         return own * ranks.size if self.loader.has_even_batches else sum(ranks.gather(own))
 
-    def take_episodes(self) -> list[Episode]:
+    def take_episodes(self) -> EpisodeTable:
         """Those that have ended on this rank since the last call."""
-        finished, self.loader.simulator.finished = self.loader.simulator.finished, []
-        return finished
+        return self.loader.simulator.take_episodes()
 
     # Opening, saving and restoring
 
@@ -140,7 +146,7 @@ class Experience:
                 reason = "training was stopped, or saved, in the middle of a rollout"
             restored = self.loader.open() and not self._has_other_envs
             if not self.loader.simulator.is_restorable:
-                reason = "this kind of vector env cannot reset one env with a seed"
+                reason = self.loader.simulator.why_not_restorable
             if not all(agent.ranks.gather(restored)):
                 rank_zero_warn(
                     f"The episodes in progress of {self.loader.simulator.source.name} cannot be "

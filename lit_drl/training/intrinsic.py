@@ -34,5 +34,5 @@ def add_rewards(
             f"intrinsic_reward must give a tensor of shape {list(transitions['reward'].shape)}, "
             f"one number for each transition, not {found}."
         )
-    for step, own in zip(steps, bonus.float().cpu().chunk(len(steps)), strict=True):
+    for step, own in zip(steps, bonus.to(steps[0]["reward"]).chunk(len(steps)), strict=True):
         step[ENV_REWARD], step["reward"] = step["reward"], step["reward"] + own

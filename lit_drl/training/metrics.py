@@ -3,7 +3,6 @@
 import math
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterable
 from statistics import fmean
 from typing import Any
 
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lit_drl.envs.checks.step_checks import SUCCESS
-from lit_drl.envs.simulator import Episode
+from lit_drl.envs.episodes import EpisodeTable
 from lit_drl.evaluation.info import info_means
 
 RECENT_EPISODES = 20
@@ -43,15 +42,14 @@ class Metrics:
         self._unreported_seconds += self._clock - before
 
     def summarize(
-        self, timesteps: int, finished: Iterable[Episode], unit: str = "timesteps"
+        self, timesteps: int, finished: EpisodeTable, unit: str = "timesteps"
     ) -> dict[str, float]:
         """Means since the last summary."""
         summary = {name: _mean(values) for name, values in self._diagnostics.items()}
         self._diagnostics.clear()
-        if episodes := list(finished):
-            scores, lengths, _ = zip(*episodes, strict=True)
-            self.has_successes |= any(SUCCESS in episode.info for episode in episodes)
-            summary |= info_means("train", episodes, self.has_successes)
+        if scores := finished.scores:
+            self.has_successes |= SUCCESS in finished.info
+            summary |= info_means("train", finished, self.has_successes)
             if max(scores) > self.best_score:
                 self.best_score = max(scores)
                 self.best_episode = self.episodes + scores.index(self.best_score) + 1
@@ -60,7 +58,7 @@ class Metrics:
             self.recent_scores.extend(scores)
             summary |= {
                 "train/return": fmean(scores),
-                "train/episode_length": fmean(lengths),
+                "train/episode_length": fmean(finished.lengths),
                 "train/episodes": self.episodes,
                 "train/overall_return": self.total_score / self.episodes,
                 "train/best_return": self.best_score,

@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from enum import IntEnum
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 
@@ -40,6 +39,7 @@ from lit_drl.checkpoints.format import (
 )
 from lit_drl.data.loader import Loader
 from lit_drl.data.rollouts import RolloutLoader
+from lit_drl.envs.episodes import EpisodeTable
 from lit_drl.envs.factory import make_simulator
 from lit_drl.envs.handle import TrainingEnvs
 from lit_drl.envs.simulator import Simulator
@@ -432,10 +432,11 @@ class Algorithm(CommonSettings, AgentSettings, L.LightningModule, ABC):
         return loader if isinstance(loader, RolloutLoader) and self.experience.is_open else None
 
     def new_simulator(self) -> Simulator:
-        self.rng = np.random.default_rng([*self._stream(Stream.LEARNING), self.timesteps])
-        self.start_rank_state()
         seed = [*self._stream(Stream.TRAINING_ENVS), self.timesteps]
         simulator = make_simulator(self.source, self.spaces, self.num_envs, seed)
+        self.rng = simulator.generator([*self._stream(Stream.LEARNING), self.timesteps])
+        self.start_rank_state()
+        advice.warn_of_another_device(simulator, self.device)
         return opponents.with_opponents(simulator, self)
 
     @contextmanager
@@ -459,7 +460,8 @@ class Algorithm(CommonSettings, AgentSettings, L.LightningModule, ABC):
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
         if isinstance(batch, TensorDict):
-            return batch if device.type == "cpu" else batch.to(device)
+            is_there = device.type == "cpu" and self.experience.device.type == "cpu"
+            return batch if is_there else batch.to(device)
         return super().transfer_batch_to_device(without_float64(batch), device, dataloader_idx)
 
     # The stages of a fit, in their order. Unlike Lightning's hooks, these must call `super()`.
@@ -562,8 +564,8 @@ class Algorithm(CommonSettings, AgentSettings, L.LightningModule, ABC):
         self.experience.close()
 
     def _log_progress(self) -> None:
-        finished = self.ranks.gather(self.experience.take_episodes())
-        summary = self.metrics.summarize(self.timesteps, chain(*finished), self.experience.unit)
+        finished = sum(self.ranks.gather(self.experience.take_episodes()), EpisodeTable())
+        summary = self.metrics.summarize(self.timesteps, finished, self.experience.unit)
         self.trainer.callback_metrics.update({k: torch.tensor(v) for k, v in summary.items()})
         self._send_to_loggers(summary)
 

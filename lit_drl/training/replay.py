@@ -13,6 +13,7 @@ from lit_drl.data.agent_storage import AgentStorage
 from lit_drl.data.dataset_statistics import measure_rewards
 from lit_drl.data.dataset_storage import DatasetTransitions
 from lit_drl.data.demonstrations import NOT_IN_THE_BUFFER, Demonstrations
+from lit_drl.data.device_storage import DeviceStorage
 from lit_drl.data.hindsight import HindsightStorage
 from lit_drl.data.minibatches import Minibatch, split
 from lit_drl.data.replay import ReplayLoader, require_memory_for
@@ -94,7 +95,7 @@ class Replay(Experience):
         return 0 if self.settings.policy_warmup else self.settings.learning_starts
 
     def latest(self, key: str, batch: TensorDict) -> Tensor:
-        return torch.from_numpy(self.loader.latest[key])
+        return torch.as_tensor(self.loader.latest[key])
 
     def scale_rewards(self, batch: TensorDict, scale: RewardScale | None, ranks: Ranks) -> None:
         """The buffer keeps the env's own rewards, so that all are divided by the latest scale."""
@@ -118,7 +119,8 @@ class Replay(Experience):
         simulator = make_simulator(settings.source, settings.spaces, settings.num_envs, [0])
         storage = self._storage(simulator, np.random.default_rng(0))
         held = 0 if self.loader is None else storage.rows_for(self.loader.storage.rows_written)
-        require_memory_for(storage, self._rows(storage, ranks), held, on_this_machine)
+        if simulator.device.type == "cpu":  # another device says so when the buffer is made
+            require_memory_for(storage, self._rows(storage, ranks), held, on_this_machine)
 
     def before_training(self) -> None:
         settings = self.settings
@@ -164,6 +166,9 @@ class Replay(Experience):
         if spaces.roster is not None:
             size, agents = settings.buffer_size, settings.num_agents
             return AgentStorage(spaces, size, agents, settings.n_step, settings.gamma)
+        if spaces.is_batched:
+            size, envs, device = settings.buffer_size, settings.num_envs, simulator.device
+            return DeviceStorage(spaces, size, envs, settings.n_step, settings.gamma, device)
         sizes = settings.buffer_size, settings.num_envs, simulator.frame_stack, settings.n_step
         if not settings.hindsight:
             return TransitionStorage(spaces, *sizes, settings.gamma)

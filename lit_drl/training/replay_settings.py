@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from lit_drl import checks
+from lit_drl.errors import ConfigError
 from lit_drl.settings.declare import (
     Auto,
     AutoSchedule,
@@ -147,6 +148,10 @@ class ReplaySettings:
 
 
 def check_replay_settings(settings: Settings) -> None:
+    if settings.hindsight and settings.spaces.is_batched:
+        raise ConfigError(
+            f"hindsight needs a Gymnasium env, but {settings.source.name} is a batched simulator."
+        )
     if settings.hindsight:
         GoalLayout(settings.spaces.observation, settings.source.name)
     needs = {

@@ -64,7 +64,10 @@ def _find_training_env(settings: Settings, spaces: Spaces | None, earlier: Setti
             settings.know(source=earlier.source, spaces=spaces)
             settings.overrule("num_envs", earlier.num_envs)
             return
-    source, num_envs = envs.for_training(_source_of(settings), asked_for)
+    source = _source_of(settings)
+    if earlier is not None:  # a batched simulator is not built again, if it is the same one
+        source = replace(source, kept=earlier.source.kept)
+    source, num_envs = envs.for_training(source, asked_for)
     settings.know(source=source, spaces=spaces or describe(source))
     if (spaces is None or earlier is not None) and not isinstance(source.env, Missing):
         was_chosen = asked_for != settings.arguments.declared["num_envs"].default

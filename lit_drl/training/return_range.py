@@ -10,6 +10,7 @@ from lit_drl.envs.agents.simulator import Outcomes
 from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.factory import open_simulator
 from lit_drl.envs.simulator import Simulator
+from lit_drl.functional.arrays import Array
 from lit_drl.functional.returns import gae
 from lit_drl.settings.resolve import Settings
 from lit_drl.training.replay import demonstrations_of
@@ -60,15 +61,13 @@ def _random_play(simulator: Simulator) -> tuple[np.ndarray, np.ndarray, np.ndarr
     for _ in range(RANDOM_STEPS):
         mask = None if simulator.action_mask is None else torch.tensor(simulator.action_mask)
         count, actions = len(simulator.observation), simulator.spaces.action.sizes[0]
-        steps.append(step := simulator.step(random_action(count, actions, mask, rng)))
+        step = simulator.step(random_action(count, actions, mask, rng))
+        steps.append((step.reward, step.done, step.terminated))
         own = np.array(step.trajectories if isinstance(step, Outcomes) else range(count), int)
         owners.append(own if step.idle is None else np.where(step.idle, -1, own))
     owner = np.concatenate(owners)
     order = np.argsort(owner, kind="stable")[np.count_nonzero(owner < 0) :]
-    reward, done, terminated = (
-        np.concatenate([getattr(step, name) for step in steps])[order]
-        for name in ("reward", "done", "terminated")
-    )
+    reward, done, terminated = (np.concatenate(each)[order] for each in zip(*steps, strict=True))
     # No return runs on into the steps of the next env or agent.
     return reward, done | (np.diff(owner[order], append=-1) != 0), terminated
 
@@ -81,7 +80,7 @@ class Edges:
         self._rounding = 1e-3 * (v_max - v_min)  # an estimate is rounded to four digits
         self._clamped_mass, self._warned = 0.0, set[str]()
 
-    def check_rewards(self, rewards: np.ndarray) -> None:
+    def check_rewards(self, rewards: Array) -> None:
         """One rare reward is enough: it may be the goal, and no mean would show it."""
         lowest, highest = float(rewards.min()), float(rewards.max())
         if highest > max(self.v_max, 0) + self._rounding:

@@ -33,11 +33,17 @@ from lit_drl.training.budget import EPOCHS
 from lit_drl.training.optimization.optimizers import OPTIMIZERS
 
 
+def _episodes_to_validate(settings: Settings) -> int:
+    if settings.spaces.is_batched and settings.eval_source is settings.source:
+        return max(10, getattr(settings, "num_envs", 1))  # they all play anyway
+    return 100 if settings.team and settings.team.opponents else 10
+
+
 @group
 class CommonSettings:
     env: Setting[Env] = setting(
-        'A Gymnasium id, "module:Id", an env, a vector env, a PettingZoo env or its id, or a '
-        "callable that makes one.",
+        'A Gymnasium id, "module:Id", an env, a vector env, a PettingZoo env or its id, a TorchRL '
+        "env, a batched simulator in torch, or a callable that makes one.",
         kw_only=False,
         when=When.BEFORE_TRAINING,
     )
@@ -47,7 +53,8 @@ class CommonSettings:
         when=When.BEFORE_TRAINING,
     )
     wrappers: Setting[Sequence[Wrapper] | None] = setting(
-        "Gymnasium wrappers, each a name, a class_path with init_args, or a callable.",
+        "Gymnasium wrappers or TorchRL transforms, each a name, a class_path with init_args, or "
+        "a callable.",
         default=None,
         when=When.BEFORE_TRAINING,
     )
@@ -114,8 +121,8 @@ class CommonSettings:
     eval_episodes: Auto[int] = setting(
         "Episodes in each validation. 0 turns validation off.",
         default=Derived(
-            "10, or 100 against opponents",
-            lambda settings: 100 if settings.team and settings.team.opponents else 10,
+            "10, or 100 against opponents, or one for each env of a batched simulator",
+            _episodes_to_validate,
         ),
         low=0,
         when=switching(bool, When.BETWEEN_FITS),

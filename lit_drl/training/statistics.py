@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
-import torch
 from lightning.pytorch.utilities import rank_zero_warn
 from tensordict import TensorDict
 from torch import Tensor
@@ -42,7 +41,7 @@ class Statistics:
                 "normalised. Use it with init_from, or on a loaded module."
             )
         elif empty:
-            self._update(lambda: torch.from_numpy(experience.loader.simulator.observation), ranks)
+            self._update(lambda: experience.loader.simulator.current()["observation"], ranks)
             for moments in empty:
                 moments.count.zero_()
             if (demonstrations := experience.known_in_advance) is not None:

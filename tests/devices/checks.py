@@ -37,7 +37,10 @@ from tests.helpers import (
     random_log,
     small,
     weights_of,
+    with_methods,
 )
+from tests.tensors import simulators
+from tests.tensors.test_conventions import CONVENTIONS, check_true_values, on
 from tests.tiny_envs import AnySpaces, Masked, Reach
 
 IS_SIMULATED = os.environ.get("LIT_DRL_SIMULATE_DEVICE") == "1"
@@ -272,3 +275,62 @@ def test_the_transfers_of_an_iteration_are_bounded(name, for_each_step, besides)
         )
         assert 0 < plain <= for_each_step * steps + besides
         assert usual <= plain + 3, "normalising costs a few for the whole iteration"
+
+
+# Batched simulators on the device
+
+
+@pytest.mark.parametrize("label", CONVENTIONS)
+def test_a_simulator_on_the_device_gives_the_true_values(label):
+    check_true_values(label, DEVICE, **on_device())
+
+
+def isaac_lab_for(name):
+    actions = simulators.FORCES if name in CONTINUOUS else simulators.CHOICES
+    return partial(simulators.IsaacLab, num_envs=8, device=DEVICE, actions=actions)
+
+
+@pytest.mark.parametrize("name", DEEP)
+def test_a_simulator_on_the_device_keeps_its_batches_there_and_resumes_on_the_cpu(name):
+    def note_devices(self, batch, dataloader_idx):
+        if self.trainer.training:
+            devices.update(x.device for key, x in batch.items() if key != "priority")
+        return batch
+
+    devices, budget = set(), {"total_timesteps": 384, "timesteps_per_epoch": 256}
+    noting = with_methods(name, on_before_batch_transfer=note_devices)
+    model = on(noting, isaac_lab_for(name), eval_episodes=4, **budget)
+    fit(model, callbacks=[SaveAt(256)], **on_device())
+    assert devices == {DEVICE}
+    for env_device, settings in ((DEVICE, on_device()), ("cpu", {})):
+        env = partial(isaac_lab_for(name), device=env_device)
+        assert fit(on(noting, env, **budget), "middle.ckpt", **settings).updates > model.updates / 2
+
+
+def test_a_simulator_on_another_device_than_the_module_works_with_a_warning():
+    with pytest.warns(UserWarning, match="but the module is on cpu"):
+        assert fit(on("SAC", isaac_lab_for("SAC"), total_timesteps=256)).updates
+    assert fit(on("SAC", simulators.IsaacLab, total_timesteps=256), **on_device()).updates
+
+
+@needs_counts
+@pytest.mark.parametrize(
+    ("name", "env", "arguments"),
+    [
+        *((name, None, {}) for name in DEEP if name != "REINFORCE"),
+        ("PPO", simulators.Mjlab, {"desired_kl": 0.01}),
+        ("PPO", simulators.RslRl, GRU),
+        ("A2C", simulators.ManiSkill, {"info_keys": {"success": "sum"}}),
+        ("DQN", None, {"epsilon": 0.5, "n_step": 3}),
+        ("SAC", None, {"exploration_noise": "pink", "critic_dropout": 0.1}),
+    ],
+)
+def test_the_transfers_with_a_simulator_do_not_grow_with_the_rollout(name, env, arguments):
+    env = isaac_lab_for(name) if env is None else partial(env, num_envs=8, device=DEVICE)
+    replay = {"buffer_size": 4096} if name in VALUE_BASED + CONTINUOUS else {}
+    short, long = (
+        transfers_in_an_iteration(name, env=env, rollout_length=steps, **arguments | replay)
+        for steps in (4, 16)
+    )
+    assert short == long
+    assert sum(short.values()) <= 12

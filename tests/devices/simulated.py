@@ -6,6 +6,7 @@ counts transfers. Importing it changes the whole process, so it needs one of its
 
 from collections import Counter
 from functools import partial
+from types import SimpleNamespace
 
 import torch
 from lightning.pytorch.accelerators import Accelerator
@@ -13,6 +14,9 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
+
+from lit_drl.envs.tensors import isolation
+from lit_drl.functional import draws
 
 aten = torch.ops.aten
 TRANSFERS = Counter()
@@ -61,6 +65,10 @@ def load_state_dict(*arguments, load=torch.nn.Module.load_state_dict, **options)
 
 
 torch.nn.Module.load_state_dict = load_state_dict
+# Python cannot give a device generators of its own, and the CPU's kernels draw from the CPU's.
+draws.torch = isolation.torch = SimpleNamespace(
+    **vars(torch) | {"Generator": lambda device: torch.Generator()}
+)
 
 
 class OnDevice(torch.Tensor):
@@ -180,6 +188,7 @@ for factory in (
     aten.arange.start_step,
     aten.eye.default,
     aten.eye.m,
+    aten.randperm.generator,
 ):
     KERNELS.impl(factory, partial(run, factory), "PrivateUse1")
 for key in ("PrivateUse1", "AutogradPrivateUse1"):  # a GPU has these kernels, and the CPU does not

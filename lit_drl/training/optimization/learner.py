@@ -10,10 +10,14 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
+from lit_drl.checkpoints.format import RATE
+from lit_drl.errors import ConfigError
 from lit_drl.functional.schedules import Schedule
 from lit_drl.training.optimization.compiler import Compiler
 from lit_drl.training.optimization.graph import Extras, Loss
 from lit_drl.training.optimization.groups import weights_of
+
+RATE_FACTORS = 0.01, 10.0  # the least and the most that adapting multiplies a learning rate by
 
 
 @dataclass
@@ -40,6 +44,7 @@ class Learner:
         self, parameters: Callable[[], Iterable[nn.Parameter]], rate: Schedule | str
     ) -> None:
         self.parameters, self.rate = parameters, rate
+        self.rate_factor = 1.0  # multiplies the schedule
         self.optimizers: list[Optimizer] = []  # of the latest fit
         self._fit: Fit | None = None
 
@@ -66,6 +71,16 @@ class Learner:
             extras = {name: torch.as_tensor(extra).detach() for name, extra in extras.items()}
         fit.record_extras(extras)
         return extras
+
+    def adapt_rate(self, change: float) -> None:
+        """Multiply the learning rate by this, from the next iteration on."""
+        if not any(group[RATE] for each in self.optimizers for group in each.param_groups):
+            raise ConfigError(
+                "desired_kl adapts the learning rate, but a scheduler or a callback of yours sets "
+                "it too. Set desired_kl to None, or leave that out."
+            )
+        lowest, highest = RATE_FACTORS
+        self.rate_factor = min(max(self.rate_factor * change, lowest), highest)
 
     def descend(self, loss: Tensor) -> None:
         """The eager step. It calls the hooks that Lightning's automatic optimisation would."""

@@ -142,8 +142,9 @@ class Optimization:
         assert self._schedulers is not None
         self._schedulers.catch_up("epoch", self.module.current_epoch)
         for learner in self.learners:
+            rate = self._rate(learner)(self.owner.timesteps) * learner.rate_factor
             for optimizer in learner.optimizers:
-                rates.follow_schedule(optimizer, self._rate(learner)(self.owner.timesteps))
+                rates.follow_schedule(optimizer, rate)
         self.compiler.check_hooks()
 
     def after_learning(self) -> None:
