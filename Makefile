@@ -32,15 +32,18 @@ lint: .venv/.installed-dev
 docs: .venv/.installed-dev
 	$(BIN)/zensical build --clean --strict
 
-bench: .venv/.installed-slow .venv-sbx/.installed .venv-d3rlpy/.installed
+bench: .venv/.installed-slow .venv-sbx/.installed .venv-d3rlpy/.installed .venv-mjlab/.installed
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.batched
 	$(BIN)/python -m benchmarks.replay
 	$(BIN)/python -m benchmarks.studies
 	$(BIN)/python -m benchmarks.datasets
 	$(BIN)/python -m benchmarks.offline --jobs 1
+	$(BIN)/python -m benchmarks.simulators pendulum pendulum-sac
+	.venv-mjlab/bin/python -m benchmarks.simulators mjlab
 
-# SBX, which runs on JAX, and d3rlpy have needs of their own.
-.venv-sbx/.installed .venv-d3rlpy/.installed: .venv-%/.installed: benchmarks/%-requirements.txt
+# SBX, which runs on JAX, d3rlpy and mjlab have needs of their own.
+.venv-sbx/.installed .venv-d3rlpy/.installed .venv-mjlab/.installed: .venv-%/.installed: benchmarks/%-requirements.txt
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --requirement $<
 	touch $@

@@ -37,6 +37,7 @@ nav:
       - own-algorithm.md
       - memory.md
       - several-agents.md
+      - batched-simulators.md
       - not-learning.md
       - tuning.md
       - studies.md

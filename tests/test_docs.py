@@ -61,6 +61,7 @@ def test_the_readme(mlflow_client):
         "examples",
         "fine-tuning",
         "several-agents",
+        "batched-simulators",
     ],
 )
 def test_a_page_trains_an_agent(page):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from statistics import fmean
 from textwrap import fill
 
@@ -68,11 +69,14 @@ def _spaces_and_algorithms(
 ) -> Iterator[tuple[str, str]]:
     models = dict(_models_that_suit(source, spaces))
     deep = [model for model in models.values() if hasattr(model, "architecture")]
-    encoder = deep[0].architecture.body()[0][0]  # type: ignore[operator, union-attr]
+    encoder = replace(deep[0].architecture, reads=None).body()[0][0]  # type: ignore
     encoders = encoder if isinstance(encoder, Concatenate) else [encoder]
     for part, own in zip(spaces.observation.parts, encoders, strict=True):
         name = f"{part.name}: " if part.name else ""
         yield "Observation", f"{name}{part.kind} {list(part.shape)}, {_treatment(part, own)}"
+    if (reads := deep[0].spaces.actor_parts) is not None:
+        names = ", ".join(part.name for part in spaces.observation.only(reads).parts)
+        yield "Actor", f"reads only {names}, unless actor_keys says otherwise"
     action = spaces.action
     size = action.shape if action.kind == "continuous" else action.sizes
     masks = f", masked by {_MASKS[spaces.mask_source]}" if spaces.has_action_mask else ""

@@ -13,12 +13,13 @@ _NAMESPACES = ("atari/", "butterfly/", "classic/", "mpe/", "sisl/")
 
 
 def find(name: str) -> Callable[..., Any] | None:
-    """What makes the env of an id, "module:id" or "module:callable". None leaves it to Gymnasium.
+    """What makes the env of an id or "module:id". None if it is not PettingZoo's.
 
     An id that is registered for both APIs gives the parallel env.
     """
     module_name, _, env_id = name.rpartition(":")
-    module = registry.import_user_module(module_name) if module_name else None
+    if module_name:
+        registry.import_user_module(module_name)
     is_theirs = env_id.startswith(_NAMESPACES)
     if registry.has(env_id):
         return None
@@ -32,5 +33,4 @@ def find(name: str) -> Callable[..., Any] | None:
     if is_theirs:
         hint = did_you_mean(env_id, library.aec_registry)
         raise ConfigError(f"PettingZoo has no env {env_id!r}.{hint}")
-    maker = getattr(module, env_id, None)
-    return maker if callable(maker) and not registry.is_gymnasium_class(maker) else None
+    return None

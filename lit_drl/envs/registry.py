@@ -4,6 +4,7 @@ import importlib
 import re
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
@@ -41,8 +42,12 @@ def has(env_id: str) -> bool:
     return _look_up(env_id) is not None
 
 
-def is_gymnasium_class(maker: Any) -> bool:
-    return isinstance(maker, type) and issubclass(maker, gym.Env)
+def find_callable(name: str) -> Callable[..., Any] | None:
+    """What "module:name" names, unless that is an id, or a class that should be registered."""
+    module, _, attribute = name.rpartition(":")
+    maker = getattr(import_user_module(module), attribute, None) if module else None
+    is_gymnasium_class = isinstance(maker, type) and issubclass(maker, gym.Env)
+    return maker if callable(maker) and not (has(attribute) or is_gymnasium_class) else None
 
 
 def import_user_function(path: str) -> Any:

@@ -122,7 +122,8 @@ class EnvSource:
         if self.kept.env is None and not may_be_batched:
             if isinstance(self.env, VectorEnv):
                 return self.env.num_envs
-            if isinstance(self.env, str) or self.is_instance:
+            is_id = isinstance(self.env, str) and not registry.find_callable(self.env)
+            if is_id or self.is_instance:
                 return None
         self.close(self.make())
         return vars(self)["vector_size"]
@@ -135,7 +136,7 @@ class EnvSource:
 
     def registration(self) -> EnvSpec | None:
         """The registry's entry for an id, after importing the module that the id names."""
-        if not isinstance(self.env, str) or pettingzoo_names.find(self.env):
+        if not isinstance(self.env, str) or _maker_named(self.env):
             return None
         return registry.find(self.env)
 
@@ -157,7 +158,7 @@ class EnvSource:
             elif self.is_instance:
                 env = self._instance()
             else:
-                maker = pettingzoo_names.find(self.env) if isinstance(self.env, str) else self.env
+                maker = _maker_named(self.env) if isinstance(self.env, str) else self.env
                 assert callable(maker)
                 env = make_with_own_metadata(maker, **kwargs)
             if not _is_env(env):
@@ -208,6 +209,10 @@ class EnvSource:
                 if f"gymnasium.envs.{extra}" in str(spec.entry_point):
                     return str(missing_extra(self.name, extra))
         return f"Making {self.name} raised {type(error).__name__}: {error}"
+
+
+def _maker_named(name: str) -> Callable[..., Any] | None:
+    return pettingzoo_names.find(name) or registry.find_callable(name)
 
 
 def _is_env(env: Any) -> bool:

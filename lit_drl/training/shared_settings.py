@@ -43,7 +43,8 @@ def _episodes_to_validate(settings: Settings) -> int:
 class CommonSettings:
     env: Setting[Env] = setting(
         'A Gymnasium id, "module:Id", an env, a vector env, a PettingZoo env or its id, a TorchRL '
-        "env, a batched simulator in torch, or a callable that makes one.",
+        "env, a batched simulator in torch, or a callable that makes one, which a config "
+        'names as "module:callable".',
         kw_only=False,
         when=When.BEFORE_TRAINING,
     )

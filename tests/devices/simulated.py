@@ -13,7 +13,6 @@ from lightning.pytorch.accelerators import Accelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from lit_drl.envs.tensors import isolation
 from lit_drl.functional import draws
@@ -111,6 +110,23 @@ def is_there(tensor):
     return isinstance(tensor, OnDevice)
 
 
+def tree_map_only(kind, function, value):
+    """As torch's, which takes ten times as long as most of the operations here."""
+    if isinstance(value, kind):
+        return function(value)
+    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
+        return type(value)([tree_map_only(kind, function, each) for each in value])
+    if isinstance(value, dict):
+        return {key: tree_map_only(kind, function, each) for key, each in value.items()}
+    return value
+
+
+def tensors_in(value):
+    found = []
+    tree_map_only(torch.Tensor, found.append, value)
+    return found
+
+
 def count_move(from_device, to_device):
     if from_device != to_device:
         TRANSFERS["to the device" if to_device else "to the host"] += 1
@@ -121,8 +137,8 @@ def refuse_host_tensors(operation, args, kwargs):
         for index in filter(torch.is_tensor, args[1]):
             count_move(is_there(index), True)
             TRANSFERS["to the host"] += index.dtype == torch.bool  # for the count of its entries
-    for tensor in tree_leaves((args[0], args[2:]) if operation in INDEXING else (args, kwargs)):
-        is_stranger = torch.is_tensor(tensor) and not is_there(tensor)
+    for tensor in tensors_in((args[0], args[2:]) if operation in INDEXING else (args, kwargs)):
+        is_stranger = not is_there(tensor)
         if is_stranger and (tensor.ndim or (tensor is args[0] and operation._schema.is_mutable)):
             raise RuntimeError(f"{operation} got tensors on two devices, sim:0 and cpu.")
 

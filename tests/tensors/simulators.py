@@ -210,7 +210,7 @@ class TorchRL(EnvBase):
         task, action = self.task, tensordict["action"]
         assert self.action_spec.is_in(action)
         action = action.reshape(task.num_envs, 2).clone()
-        done = task.advance(action.argmax(1) if task.actions is CHOICES else action)
+        done = task.advance(action.long().argmax(1) if task.actions is CHOICES else action)
         flags = {"done": done, "terminated": task.terminated, "truncated": task.truncated}
         return self._entries(seen=task.seen, reward=task.reward, **flags)
 

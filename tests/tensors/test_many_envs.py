@@ -1,4 +1,4 @@
-"""PPO's adaptive learning rate, its defaults for thousands of envs, and a simulator on each rank."""
+"""PPO's adaptive learning rate, its defaults for many envs, and a simulator on each rank."""
 
 from functools import partial
 
@@ -45,9 +45,9 @@ def test_the_rate_finds_the_desired_kl_from_either_side(lr):
 
 
 def test_the_adapted_rate_multiplies_the_schedule_within_limits():
-    lr = {"start": 1e-6, "end": 0}
-    fit(small("PPO", lr=lr, desired_kl=1, total_timesteps=320), callbacks=[seen := Rates()])
-    expected = [1e-6 * (1 - index / 10) * min(10, 1.5**index) for index in range(10)]
+    lr = {"start": 1e-3, "end": 0}
+    fit(small("PPO", lr=lr, desired_kl=10, total_timesteps=320), callbacks=[seen := Rates()])
+    expected = [1e-3 * (1 - index / 10) * min(10, 1.5**index) for index in range(10)]
     assert seen.rates == pytest.approx(expected)
 
 

@@ -81,10 +81,10 @@ def test_a_single_env_resumes_exactly_and_leaves_the_global_generator_alone():
         batch_locked = True
 
         def _set_seed(self, seed):
-            self.rng = torch.manual_seed(seed)
+            self.rng = torch.manual_seed(seed) if self.rng else torch.Generator()
 
     def build():
-        return small("PPO", Seeding, wrappers=[StepCounter(7)], total_timesteps=96)
+        return small("PPO", partial(Seeding, seed=0), wrappers=[StepCounter(7)], total_timesteps=96)
 
     whole, before = build(), torch.get_rng_state()
     fit(whole, callbacks=[SaveAt(32)])
@@ -105,8 +105,7 @@ def test_pendulum_is_stepped_as_one_batch(transforms):
 
 def test_transforms_that_take_no_batch_are_named_and_still_work():
     with pytest.warns(EnvWarning, match="BatchSizeTransform"):
-        model = small("A2C", lambda: pendulum(RewardSum()), total_timesteps=32)
-        fit(model)
+        model = fit(small("A2C", lambda: pendulum(RewardSum()), total_timesteps=32))
     assert model.metrics.episodes == 6
 
 
@@ -168,7 +167,7 @@ def test_a_config_names_the_env_and_its_transforms(capsys):
 model:
   class_path: PPO
   init_args:
-    env: torchrl.envs.PendulumEnv
+    env: torchrl.envs:PendulumEnv
     wrappers: [{class_path: StepCounter, init_args: {max_steps: 5}}]
     num_envs: 16
     total_timesteps: 256
@@ -179,5 +178,5 @@ trainer: {logger: false}
     main(["fit", "--config", "pendulum.yaml"])
     model = lit_drl.load(next(Path().rglob("last.ckpt")))
     assert (model.timesteps, lit_drl.evaluate(model, 3).lengths) == (256, [5, 5, 5])
-    main(["check", "tests.tensors.simulators:IsaacLab"])
+    main(["check", "tests.tensors.simulators:Mjlab"])
     assert "a batched simulator is not saved" in " ".join(capsys.readouterr().out.split())

@@ -125,6 +125,7 @@ OTHER = {
     "clip_range": (1e-4, {}),
     "kl_coef": (LINE, {}),
     "target_kl": (1e-9, {}),
+    "desired_kl": (1e-9, {}),
     "episodes_per_env": (2, {}),
     "baseline": ("none", {}),
     "discount_weights": (True, {}),

@@ -142,7 +142,7 @@ class TensorSimulator(Simulator):
         if final_mask is not None:
             step["next_action_mask"] = _where(done, final_mask, self._current["action_mask"])
         self._last_reward: Tensor | None = step["reward"]
-        return step, self._totals.add(step["reward"], done, outcome.final_info or {})
+        return step, self._totals.add(step["reward"], done, outcome.final_info)
 
     def _observe(self, observation: Any, info: Info) -> None:
         self._raw, self._parts = observation, self._reader.parts(observation)
@@ -151,13 +151,13 @@ class TensorSimulator(Simulator):
             self._reader.require_a_choice(mask)
             self._current["action_mask"] = mask
 
-    def _mask(self, observation: Any, info: Info | None, is_final: bool = False) -> Tensor | None:
+    def _mask(self, observation: Any, info: Info, is_final: bool = False) -> Tensor | None:
         if not self.spaces.has_action_mask:
             return None
         if self.spaces.mask_source == "observation":
             return self._reader.mask(observation[MASK_KEY])
         if self.spaces.mask_source == "info":
-            return self._reader.mask((info or {}).get(MASK_KEY))
+            return self._reader.mask(info.get(MASK_KEY))
         return self._reader.mask(None if is_final else self.call(MASK_METHOD)[0])
 
     def _report_faults(self) -> None:

@@ -22,9 +22,9 @@ class Outcome(NamedTuple):
     reward: Any
     terminated: Tensor
     done: Tensor
-    # From before the resets, if the simulator gives them. Only the rows of `done` mean anything.
-    final_observation: Any = None
-    final_info: Info | None = None
+    # From before the resets. Only the rows of `done` mean anything.
+    final_observation: Any  # None if the simulator does not give it
+    final_info: Info
 
 
 class TensorEnv(ABC):

@@ -1,7 +1,6 @@
 """Batched simulators as Isaac Lab, mjlab, ManiSkill and rsl_rl write them."""
 
 import inspect
-from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from gymnasium.vector import AutoresetMode, VectorEnv
 from torch import Tensor
+from torchrl.envs import EnvBase
 
 from lit_drl.envs.checks import step_checks
 from lit_drl.envs.checks.step_checks import SUCCESS
@@ -17,12 +17,13 @@ from lit_drl.envs.tensors.base import Info, Outcome, TensorEnv
 from lit_drl.envs.tensors.isolation import plain_torch
 from lit_drl.envs.tensors.reader import one_for_each
 from lit_drl.errors import ConfigError, TrainingError
+from lit_drl.spaces.description import MASK_KEY
 from lit_drl.spaces.observations import brief
 
 
 def looks_batched(env: Any) -> bool:
     """It has the attributes of a simulator. Only a reset shows whether it gives tensors."""
-    if isinstance(env, type) or not hasattr(env, "step"):
+    if isinstance(env, type | EnvBase) or not hasattr(env, "step"):
         return False
     # Any other vector env has promised to follow Gymnasium's rules, and to take NumPy's arrays.
     if isinstance(env, VectorEnv) and not _resets_in_the_same_step(env):
@@ -96,11 +97,13 @@ class BatchedSimulator(TensorEnv):
             observation, reward, terminated, truncated, info = step_checks.of_step(result, "")
             info, terminated = step_checks.info(info, ""), self._flags("terminated", terminated)
             done = terminated | self._flags("truncated", truncated)
-        final, final_info = info.get("final_obs", info.get("final_observation")), info
+        if self._resetting is not None:
+            return self._with_resets(observation, info, reward, terminated, done)
+        final = info.get("final_obs", info.get("final_observation"))
+        final_info = {key: value for key, value in info.items() if key != MASK_KEY}
         if isinstance(info.get("final_info"), Mapping):
-            final_info = ChainMap(info["final_info"], dict(info))
-        outcome = Outcome(observation, info, reward, terminated, done, final, _flat(final_info))
-        return outcome if self._resetting is None else self._with_resets(outcome)
+            final_info |= info["final_info"]
+        return Outcome(observation, info, reward, terminated, done, final, _flat(final_info))
 
     def episode_steps(self) -> Tensor | None:
         steps = _find(self.env, "episode_length_buf")
@@ -116,16 +119,17 @@ class BatchedSimulator(TensorEnv):
                 self._takes_arrays = True
         return self.env.step(action.numpy(force=True) if self._takes_arrays else action)
 
-    def _with_resets(self, outcome: Outcome) -> Outcome:
+    def _with_resets(
+        self, observation: Any, info: Info, reward: Any, terminated: Tensor, done: Tensor
+    ) -> Outcome:
         """For a simulator that leaves them to us. To find the envs to reset is a wait."""
-        if not len(ended := outcome.done.nonzero()[:, 0]):
-            return outcome
-        final, reward, final_info = map(_cloned, (outcome[0], outcome.reward, outcome.final_info))
-        by_index = self._resetting == "env_ids"
-        arguments = {"env_ids": ended} if by_index else {"options": {"env_idx": ended}}
-        observation, info = step_checks.of_reset(self.env.reset(**arguments), "")
-        flags = outcome.terminated, outcome.done
-        return Outcome(observation, info, reward, *flags, final, final_info)
+        final, final_info = observation, _flat(info)
+        if len(ended := done.nonzero()[:, 0]):
+            final, final_info, reward = map(_cloned, (final, final_info, reward))
+            by_index = self._resetting == "env_ids"
+            arguments = {"env_ids": ended} if by_index else {"options": {"env_idx": ended}}
+            observation, info = step_checks.of_reset(self.env.reset(**arguments), "")
+        return Outcome(observation, info, reward, terminated, done, final, final_info)
 
     def _flags(self, name: str, value: Any) -> Tensor:
         return one_for_each(name, value, self.num_envs, self.device, torch.bool)

@@ -12,8 +12,8 @@ from torchrl import data
 from lit_drl.errors import ConfigError
 
 
-def observation_space(spec: data.Composite) -> spaces.Dict:
-    space = _observed(spec)
+def observation_space(spec: data.Composite, left_out: list[Any]) -> spaces.Dict:
+    space = _observed(spec, (), set(map(_path, left_out)))
     if space is None:
         raise ConfigError("The env's observation_spec has no tensor for a policy to read.")
     return space
@@ -60,15 +60,15 @@ def _path(key: Any) -> tuple[str, ...]:
     return key if isinstance(key, tuple) else (key,)
 
 
-def _observed(spec: data.TensorSpec) -> Any:
-    """None for text and other objects."""
+def _observed(spec: Any, path: tuple[str, ...], left_out: set[tuple[str, ...]]) -> Any:
+    """None for what is left out, and for text and other objects."""
+    if spec is None or path in left_out or isinstance(spec, data.NonTensor):
+        return None
     if isinstance(spec, data.Composite):
-        inner = {key: _observed(each) for key, each in spec.items() if each is not None}
+        inner = {key: _observed(each, (*path, key), left_out) for key, each in spec.items()}
         kept = {key: space for key, space in inner.items() if space is not None}
         return spaces.Dict(kept) if kept else None
-    if isinstance(spec, data.OneHot):
-        return spaces.MultiBinary(list(spec.shape))
-    return None if isinstance(spec, data.NonTensor) else _space(spec)
+    return spaces.MultiBinary(list(spec.shape)) if isinstance(spec, data.OneHot) else _space(spec)
 
 
 def _action_space(spec: data.TensorSpec) -> spaces.Space:

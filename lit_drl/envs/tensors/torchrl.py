@@ -56,9 +56,8 @@ class BatchedTorchRL(TensorEnv):
         super().__init__(env, env.device or env.full_reward_spec[env.reward_keys[0]].device)
         transforms = list(_transforms_of(env))
         _refuse_unsupported(env, transforms)
-        spec, counters = env.full_observation_spec_unbatched, _counters(transforms)
-        observed = spec.select(*(key for key in spec.keys(True, True) if key not in counters))
-        self.single_observation_space = specs.observation_space(observed)
+        observed = env.full_observation_spec_unbatched
+        self.single_observation_space = specs.observation_space(observed, _counters(transforms))
         self._actions = specs.Actions(env.full_action_spec_unbatched)
         self.single_action_space = self._actions.space
         self.num_envs = env.batch_size.numel() if env.batch_size or env.batch_locked else None

@@ -97,7 +97,7 @@ class Lifecycle(L.Callback):
             self.change(trainer, "limit_val_batches", 0)
         is_small = threads.is_small_mlp(module)
         if is_small and module.device.type != "cpu":
-            if module.experience.unit == "timesteps":
+            if module.experience.unit == "timesteps" and not module.spaces.is_batched:
                 _suggest_the_cpu()
         elif is_small and not threads.user_chose_a_count():
             self.undo.callback(torch.set_num_threads, torch.get_num_threads())
