@@ -46,6 +46,7 @@ bench: .venv/.installed-slow .venv-sbx/.installed .venv-d3rlpy/.installed .venv-
 .venv-sbx/.installed .venv-d3rlpy/.installed .venv-mjlab/.installed: .venv-%/.installed: benchmarks/%-requirements.txt
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --requirement $<
+	.venv-$*/bin/python -m pip uninstall --yes torchvision  # unused, and breaks a CPU-only torch
 	touch $@
 
 # Each lower bound of pyproject.toml, as a pin. uv finds test tools that fit them far sooner than pip.

@@ -35,9 +35,9 @@ def cartpole(num_envs: int) -> Any:
 
 # The module, what makes the env, the number of envs, and the budget.
 TASKS = {
-    "pendulum": ("PPO", pendulum, 1024, 2_000_000),
+    "pendulum": ("PPO", pendulum, 1024, 500_000),
     "pendulum-sac": ("SAC", pendulum, 8, 15_000),
-    "mjlab": ("PPO", cartpole, 64, 200_000),
+    "mjlab": ("PPO", cartpole, 512, 500_000),
 }
 
 

@@ -55,6 +55,7 @@ class EvaluationEnvs:
         if training is not None and training.simulator.source is self.source:
             self._must_borrow = isinstance(training.simulator, TensorSimulator)
             if self._must_borrow:  # it is costly, and there may be no second one
+                _warn_of_short_epochs(training)
                 return None
         if self.num_envs > 1:
             with suppress(ConfigError, TrainingError):
@@ -76,3 +77,13 @@ class EvaluationEnvs:
 
     def _open(self, num_envs: int) -> Simulator:
         return opened_simulator(self.source, self.spaces, num_envs, self.seed)
+
+
+def _warn_of_short_epochs(training: RolloutLoader) -> None:
+    steps, limit = len(training) * training.rollout_length, training.simulator.time_limit
+    if training.has_even_batches and limit and steps < limit:
+        rank_zero_warn(
+            f"Each validation restarts {training.simulator.source.name}, so training never gets "
+            f"past step {steps:,} of an episode of {limit:,}. Raise timesteps_per_epoch, or give "
+            "an eval_env, or set eval_episodes=0."
+        )

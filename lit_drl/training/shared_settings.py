@@ -32,9 +32,24 @@ from lit_drl.settings.resolve import Settings
 from lit_drl.training.budget import EPOCHS
 from lit_drl.training.optimization.optimizers import OPTIMIZERS
 
+EPISODES_BETWEEN_BORROWINGS = 4
+
+
+def _borrows_a_simulator(settings: Settings) -> bool:
+    return settings.spaces.is_batched and settings.eval_source is settings.source
+
+
+def _epoch_length(settings: Settings) -> int | Derived:
+    usual, simulator = math.ceil(settings.total_timesteps / EPOCHS), settings.source.kept.env
+    if not (simulator and _borrows_a_simulator(settings) and settings.eval_episodes):
+        return Derived("", lambda _: usual, is_stored=False)
+    # Each validation plays an episode of every env, and cuts off those of training.
+    steps = EPISODES_BETWEEN_BORROWINGS * (simulator.time_limit or 0)
+    return max(usual, min(steps * settings.num_envs, settings.total_timesteps))
+
 
 def _episodes_to_validate(settings: Settings) -> int:
-    if settings.spaces.is_batched and settings.eval_source is settings.source:
+    if _borrows_a_simulator(settings):
         return max(10, getattr(settings, "num_envs", 1))  # they all play anyway
     return 100 if settings.team and settings.team.opponents else 10
 
@@ -79,9 +94,8 @@ class CommonSettings:
     timesteps_per_epoch: Auto[int] = setting(
         "Timesteps between validations and checkpoints.",
         default=Derived(
-            f"total_timesteps / {EPOCHS}",
-            lambda settings: math.ceil(settings.total_timesteps / EPOCHS),
-            is_stored=False,
+            f"total_timesteps / {EPOCHS}; more if validation borrows a batched simulator",
+            _epoch_length,
         ),
         when=When.BETWEEN_FITS,
     )

@@ -180,3 +180,15 @@ trainer: {logger: false}
     assert (model.timesteps, lit_drl.evaluate(model, 3).lengths) == (256, [5, 5, 5])
     main(["check", "tests.tensors.simulators:Mjlab"])
     assert "a batched simulator is not saved" in " ".join(capsys.readouterr().out.split())
+
+
+def test_validation_leaves_training_time_for_whole_episodes():
+    def epoch(**arguments):
+        settings = {"num_envs": 10, "total_timesteps": 20_000} | arguments
+        return lit_drl.PPO(pendulum(steps=100), **settings).timesteps_per_epoch
+
+    assert epoch() == 4 * 100 * 10
+    assert epoch(eval_episodes=0) == epoch(eval_env=pendulum()) == epoch(num_envs=1) < 4000
+    model = small("A2C", pendulum(steps=100), total_timesteps=96, eval_episodes=1, eval_max_steps=1)
+    with pytest.warns(UserWarning, match="never gets past step 48 of an episode of 100"):
+        fit(model)
