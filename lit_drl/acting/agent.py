@@ -3,8 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
-from functools import reduce
-from operator import getitem
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -18,6 +16,7 @@ from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.networks.distributions import Distribution
 from lit_drl.spaces.description import MASK_KEY, Spaces
+from lit_drl.spaces.masks import masks_by_env
 
 
 @runtime_checkable
@@ -83,7 +82,7 @@ def greedy_actions(
     if action_mask is None and spaces.mask_is_observed:
         action_mask = spaces.observed_mask(encoded)
     if (action_mask := _mask_for(agent, observations, action_mask)) is not None:
-        action_mask = torch.as_tensor(action_mask).to(agent.device, torch.bool)
+        action_mask = tensors.to_mask(spaces, action_mask, agent.device)
     if spaces is not agent.spaces:
         encoded = tensors.with_blank_parts(agent.spaces, encoded)
     if memory is None:
@@ -96,7 +95,7 @@ def greedy_actions(
 
 def action_probabilities(
     agent: Agent, policy: Callable[..., Distribution], observation: Any, action_mask: Any
-) -> Tensor | list[Tensor]:
+) -> Any:
     """`policy` takes encoded observations and masks."""
     actions = agent.spaces.action
     if actions.kind == "continuous":
@@ -107,9 +106,13 @@ def action_probabilities(
     encoded, mask, is_batch = encode_step(agent, observation, action_mask)
     with agent.evaluating():
         logits = policy(encoded, mask).parameters
-    dimensions = (logits if is_batch else logits[0]).split(list(actions.sizes), -1)
-    probabilities = [each.softmax(-1) for each in dimensions]
-    return probabilities[0] if actions.kind == "discrete" else probabilities
+    logits = (logits if is_batch else logits[0])[..., : sum(actions.sizes)]
+    dimensions = (each.softmax(-1) for each in logits.split(list(actions.sizes), -1))
+    parts = {}
+    for path, part in actions.by_path.items():
+        own = [next(dimensions) for _ in part.sizes]
+        parts[path] = own[0] if part.kind == "discrete" else own or None
+    return actions.nest(parts)
 
 
 def prediction_inputs(spaces: Spaces, batch: Any) -> tuple[Any, ...]:
@@ -161,9 +164,7 @@ def encode_memory(agent: Agent, memory: Any, reward: Any, count: int) -> Tensor:
 
 def _decode(spaces: Spaces, action: Tensor, is_batch: bool) -> Any:
     decoded = spaces.action.decode(action.numpy(force=True))
-    if is_batch:
-        return decoded
-    return int(decoded[0]) if spaces.action.kind == "discrete" else np.asarray(decoded[0])
+    return spaces.action.for_vector_env(decoded) if is_batch else spaces.action.for_env(decoded[0])
 
 
 def _mask_for(agent: Agent, observation: Any, given: Any) -> Any:
@@ -171,7 +172,7 @@ def _mask_for(agent: Agent, observation: Any, given: Any) -> Any:
         return given
     if isinstance(observation, Mapping) and MASK_KEY in observation:
         return observation[MASK_KEY]
-    if not (torch.compiler.is_compiling() or torch.jit.is_tracing() or agent.has_missed_a_mask):
+    if not (tensors.is_traced() or agent.has_missed_a_mask):
         agent.has_missed_a_mask = True
         warnings.warn(
             "This model was trained with action masks, but was asked to act without an "
@@ -183,16 +184,15 @@ def _mask_for(agent: Agent, observation: Any, given: Any) -> Any:
 
 def _is_batch(spaces: Spaces, observation: Any) -> bool:
     part = spaces.observation.parts[0]
-    with suppress(KeyError, IndexError, TypeError, ValueError):  # `encode` names the fault
-        shape = np.shape(reduce(getitem, part.path, observation))
-        return bool(shape) and tuple(shape[1:]) == part.shape
+    with suppress(TypeError, ValueError):  # `encode` names the fault
+        return part.is_batch(part.pick(observation))
     return False
 
 
 def _encode_masks(spaces: Spaces, masks: Any, count: int) -> np.ndarray:
     actions = spaces.action
-    if isinstance(masks, tuple) and len(actions.sizes) > 1:  # a batch for each axis
-        masks = list(zip(*masks, strict=True))
+    if actions.has_masks_by_part(masks):
+        masks = masks_by_env(masks, count)
     if len(masks) != count:
         raise ConfigError(f"There are {count} observations, but {len(masks)} action masks.")
     encoded = np.stack([actions.encode_mask(mask) for mask in masks])

@@ -33,7 +33,8 @@ class FlatPolicy(nn.Module):
         self.module, self.signature, self._forward = module, Signature.of(module), forward
 
     def forward(self, inputs: list[Tensor]) -> Any:
-        return self._forward(self.module, *self.signature.arguments(inputs))
+        result = self._forward(self.module, *self.signature.arguments(inputs))
+        return self.signature.flattened(result)
 
 
 def built_in_forward(module: nn.Module) -> Callable[..., Any]:

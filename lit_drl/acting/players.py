@@ -20,6 +20,7 @@ from lit_drl.envs.registry import import_user_function
 from lit_drl.envs.roles import RANDOM
 from lit_drl.errors import ConfigError, did_you_mean
 from lit_drl.spaces.description import Spaces
+from lit_drl.spaces.parts import brief
 
 Load = Callable[[Any], Agent]
 """From a checkpoint's path to its module."""
@@ -90,8 +91,9 @@ class FunctionPlayer:
                 f"{error} That was {name_of(self.function)}, as {seat.name}."
             ) from None
         if mask is not None and not are_allowed(layout, action, mask[None]):
+            shown = brief(chosen) if layout.is_nested else action[0].tolist()
             raise ConfigError(
-                f"{name_of(self.function)} chose {action[0].tolist()} for {seat.name}, which the "
+                f"{name_of(self.function)} chose {shown} for {seat.name}, which the "
                 "action mask forbids. A function gets the mask if it has an action_mask argument."
             )
         return action[0].tolist()
@@ -99,7 +101,8 @@ class FunctionPlayer:
 
 def require_spaces(spaces: Spaces, seat: Seat) -> None:
     own = Spaces(spaces.own_layout, spaces.action)
-    if own != (theirs := Spaces(seat.spaces.observation, seat.spaces.action)):
+    theirs = Spaces(seat.spaces.observation, seat.spaces.action).resized_like(own)
+    if own != theirs:
         raise ConfigError(
             f"A model with {own} cannot play {seat.name}, which has {theirs}, or other bounds. "
             "Give that agent another player."

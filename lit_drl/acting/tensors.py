@@ -1,6 +1,6 @@
 """Batches of an env's own observations and actions, as tensors that an exporter can trace."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import getitem
@@ -12,9 +12,13 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from lit_drl.errors import ConfigError
-from lit_drl.spaces.actions import ActionLayout
+from lit_drl.spaces.actions import ActionLayout, NestedActionLayout
 from lit_drl.spaces.description import Spaces
-from lit_drl.spaces.observations import ObservationLayout, Part
+from lit_drl.spaces.nesting import leaves
+from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import Part
+from lit_drl.spaces.paths import dotted
+from lit_drl.spaces.sets import SetPart
 
 
 def to_network(layout: ObservationLayout, observations: Any, device: torch.device) -> Any:
@@ -34,11 +38,22 @@ def with_blank_parts(spaces: Spaces, of_actor: Tensor | list[Tensor]) -> list[Te
     return spaces.with_blank_parts(pieces, blank)
 
 
-def to_env(layout: ActionLayout, action: Tensor) -> Tensor:
-    """A policy's actions as the env takes them, within its bounds."""
+def to_mask(spaces: Spaces, masks: Any, device: torch.device) -> Tensor:
+    """[batch, choices], from that or from a batch for each part of the action."""
+    if not (spaces.action.is_nested and isinstance(masks, Mapping | tuple)):
+        return torch.as_tensor(masks).to(device, torch.bool)
+    given = leaves(masks).items()
+    return spaces.flat_mask({at: torch.as_tensor(x).to(device) for at, x in given if x is not None})
+
+
+def to_env(layout: ActionLayout, action: Tensor) -> Any:
+    """A policy's actions as the env takes them: within its bounds, and nested as its space is."""
+    if isinstance(layout, NestedActionLayout):
+        parts = {path: to_env(x, action[:, layout.columns[path]]) for path, x in layout.parts}
+        return layout.nest(parts)
     low, high = torch.tensor([layout.low, layout.high], device=action.device)
     if layout.kind != "continuous":
-        return (action + low).reshape(-1, *layout.shape)
+        return (action.long() + low).reshape(-1, *layout.shape)
     centre, radius = (action.new_tensor(each.tolist()) for each in layout.centre_and_radius)
     action = (centre + radius * action).clamp(low.float(), high.float()).reshape(-1, *layout.shape)
     return action if "float" in layout.dtype else action.round().long()
@@ -68,7 +83,7 @@ class Input:
             return rng.random(shape) < 0.8
         if "float" in self.dtype:
             return rng.normal(size=shape).astype(self.dtype)
-        if part is not None and part.kind == "categorical":
+        if part is not None and part.sizes:
             indices = rng.integers(np.reshape(part.sizes, self.shape), size=shape)
             return indices + np.reshape(part.starts, self.shape)
         return rng.integers(256 if part and part.is_bytes else 2, size=shape).astype(self.dtype)
@@ -106,9 +121,16 @@ class Signature:
 
     @property
     def outputs(self) -> list[str]:
+        """Each part of the action, then any memory."""
         taken = {each.name for each in self.inputs}
-        names = [["action", "next_action"], *([["next_memory"]] if self.memory_width else [])]
+        actions = [dotted(("action", *path)) for path in self.spaces.action.by_path]
+        names = [[name, f"next_{name}"] for name in actions]
+        names += [["next_memory"]] if self.memory_width else []
         return [unused_name(choices, taken) for choices in names]
+
+    def flattened(self, result: Any) -> Any:
+        """What `forward` gave, with a nested action as a tensor for each part."""
+        return tuple(leaves(result).values()) if self.spaces.action.is_nested else result
 
     def examples(self, batch_size: int = 2) -> dict[str, Tensor]:
         """A random batch of each input. It is the same at every call."""
@@ -138,17 +160,32 @@ def unused_name(choices: Sequence[str], taken: Container[str]) -> str:
     return name
 
 
+def is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def _check_counts(part: SetPart, counts: Tensor) -> None:
+    if (counts > part.max_size).any():
+        raise part.too_large(int(counts.max()))
+    if (counts < 0).any():
+        raise ConfigError(f"{part.label} is {int(counts.min())}, but it must be 0 or more.")
+
+
 def _batch_of(part: Part, observations: Any, device: torch.device) -> Tensor:
     try:
         values = torch.as_tensor(reduce(getitem, part.path, observations))
     except (KeyError, IndexError, TypeError, ValueError, RuntimeError):
-        raise ConfigError(f"{part.label} must be there as a batch, in one tensor.") from None
+        hint = " Give a Sequence as a dict of its padded items and their count."
+        message = f"{part.label} must be there as a batch, in one tensor."
+        raise ConfigError(message + hint * isinstance(part, SetPart)) from None
     if not values.ndim or tuple(values.shape[1:]) != part.shape:
         raise ConfigError(
             f"{part.label} has shape {list(values.shape)}, but a batch has shape "
             f"[{', '.join(map(str, ('batch', *part.shape)))}]. For one observation, use act()."
         )
     values = values.to(getattr(torch, part.dtype)).to(device)
+    if isinstance(part, SetPart) and part.kind == "count" and not is_traced():
+        _check_counts(part, values)
     if part.kind == "categorical":
         return values - torch.tensor(part.starts).view(part.shape).to(device)
     return values

@@ -51,7 +51,7 @@ SHARED_IF_ENCODER = Derived(
 
 
 def has_box_actions(settings: Settings) -> bool:
-    return settings.spaces.action.kind == "continuous"
+    return settings.spaces.action.box_dims > 0
 
 
 def rollout_size(settings: Settings) -> int:
@@ -174,9 +174,9 @@ class ActorCritic(NetworkSettings, CriticSettings, WarmupSettings, Algorithm):
         Out there every sample is clipped alike, so no advantage would lead the mean back.
         """
         bonus = self.entropy_bonus(policy, scalars)
-        if self.spaces.action.kind != "continuous" or not self.bounds_coef:
+        if not (self.spaces.action.box_dims and self.bounds_coef):
             return bonus
-        return bonus - self.bounds_coef * squared_excess(policy.mode(), self._limits)
+        return bonus - self.bounds_coef * squared_excess(policy.mean, self._limits)
 
     def record_entropy(self, parameters: Tensor) -> None:
         entropy = self.policy_from(parameters.detach()).entropy().mean()
@@ -285,13 +285,12 @@ class ActorCritic(NetworkSettings, CriticSettings, WarmupSettings, Algorithm):
         with self.evaluating():
             return self.in_reward_units(self.network.value(self.encode(observation))[0])
 
-    def action_probabilities(
-        self, observation: Any, action_mask: Any = None
-    ) -> Tensor | list[Tensor]:
+    def action_probabilities(self, observation: Any, action_mask: Any = None) -> Any:
         """The probability of each discrete action, [actions]. A forbidden one has 0.
 
         A batch of observations gets [batch, actions]. MultiDiscrete and MultiBinary actions get a
-        list, with one such tensor for each dimension.
+        list, with one such tensor for each dimension. A Dict or a Tuple gets those nested as it is,
+        with None for each Box.
         """
         if self.memory_width:
             self._refuse_without_memory("probabilities")

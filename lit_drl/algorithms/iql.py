@@ -75,9 +75,7 @@ class IQL(ValueSettings, Offline):
         policy = self.actor(observation, action_mask)
         return policy.mode() if rng is None else policy.sample(rng)
 
-    def action_probabilities(
-        self, observation: Any, action_mask: Any = None
-    ) -> Tensor | list[Tensor]:
+    def action_probabilities(self, observation: Any, action_mask: Any = None) -> Any:
         """The probability of each discrete action, as a policy gradient gives it."""
         return action_probabilities(self, self.actor, observation, action_mask)
 

@@ -63,7 +63,7 @@ class FromCheckpoint(Pretrained):
         )
 
     def spaces_for(self, own: Spaces, env: str) -> Spaces:
-        theirs = self.spaces
+        theirs = self.spaces.resized_like(own)
         if (theirs.observation, theirs.action) != (own.observation, own.action):
             hint = " Train it with that env, or its spaces." * ("dataset" in self.arguments)
             self.refuse(f"it has {theirs}, but {env} has {own}, or other bounds or keys.{hint}")

@@ -23,6 +23,7 @@ _FIXED_FOR_A_RUN = (
     "v_max",
     "memory_inputs",
     "channels",
+    "max_set_size",
     "squash_mean",
     "best_fraction",
     "validation_fraction",

@@ -4,7 +4,9 @@ import warnings
 from collections.abc import Iterator
 from statistics import fmean
 from textwrap import fill
+from typing import Any
 
+import numpy as np
 from torch import nn
 
 from lit_drl.algorithms import BUILT_IN, Algorithm
@@ -17,7 +19,8 @@ from lit_drl.evaluation.info import info_means
 from lit_drl.networks.encoders import Concatenate
 from lit_drl.settings.signature import accepted_arguments, first_argument
 from lit_drl.spaces.description import Spaces
-from lit_drl.spaces.observations import Part, has_channels_last
+from lit_drl.spaces.parts import Part, has_channels_last
+from lit_drl.spaces.sets import SetPart
 from lit_drl.training.checkpointing import taking_spaces
 
 _MASKS = {
@@ -69,13 +72,17 @@ def _spaces_and_algorithms(
     deep = [model for model in models.values() if hasattr(model, "architecture")]
     encoder = deep[0].architecture.body()[0][0]  # type: ignore[operator, union-attr]
     encoders = encoder if isinstance(encoder, Concatenate) else [encoder]
-    for part, own in zip(spaces.observation.parts, encoders, strict=True):
-        name = f"{part.name}: " if part.name else ""
-        yield "Observation", f"{name}{part.kind} {list(part.shape)}, {_treatment(part, own)}"
-    action = spaces.action
-    size = action.shape if action.kind == "continuous" else action.sizes
+    for group, own in zip(spaces.observation.groups(), encoders, strict=True):
+        for part in group:
+            name = f"{part.name}: " if part.name else ""
+            if part.kind == "count":
+                yield "Observation", name + _set_sizes(spaces, part, trial)
+            else:
+                each = "for each item, " * isinstance(part, SetPart)
+                shape, treatment = list(part.item.shape), _treatment(part.item, own)
+                yield "Observation", f"{name}{each}{part.kind} {shape}, {treatment}"
     masks = f", masked by {_MASKS[spaces.mask_source]}" if spaces.has_action_mask else ""
-    yield "Actions", f"{action.kind} {list(size)}{masks}"
+    yield "Actions", f"{spaces.action}{masks}"
     by_network: dict[str, list[str]] = {}
     for name, model in models.items():
         by_network.setdefault(_hidden_layers(model), []).append(name)
@@ -94,13 +101,25 @@ def _models_that_suit(source: EnvSource, spaces: Spaces) -> Iterator[tuple[str, 
         if first_argument(cls) != "env":
             continue
         # With a support of its own, C51 need not play to guess one.
-        support = {"v_min": 0, "v_max": 1} if "v_min" in accepted_arguments(cls) else {}
+        needed: dict[str, Any] = (
+            {"v_min": 0, "v_max": 1} if "v_min" in accepted_arguments(cls) else {}
+        )
+        if "max_set_size" in accepted_arguments(cls):
+            needed["max_set_size"] = spaces.observation.max_set_size
         try:
             with taking_spaces(spaces), warnings.catch_warnings(action="ignore"):
-                model = cls(source.env, seed=0, **support)
+                model = cls(source.env, seed=0, **needed)
         except ConfigError:
             continue
         yield name, model
+
+
+def _set_sizes(spaces: Spaces, count: Part, trial: Trial) -> str:
+    text = "the items are pooled, and a module needs max_set_size"
+    if not trial.observations:
+        return text
+    sizes = spaces.observation.decode(np.concatenate(trial.observations))[count.path]
+    return f"{text}. Random play gave {sizes.min()} to {sizes.max()} items"
 
 
 def _treatment(part: Part, encoder: nn.Module) -> str:

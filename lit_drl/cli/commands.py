@@ -120,6 +120,7 @@ def check(flags: list[str]) -> None:
     parser.add_argument("--wrappers", default="[]", help="as in '[FlattenObservation]'")
     parser.add_argument("--info_keys", default="[]", help="as in '[cost]'")
     parser.add_argument("--agents", nargs="+", help="of a PettingZoo env, those that would learn")
+    parser.add_argument("--max_set_size", type=count, help="the most items in a Sequence")
     parser.add_argument("--steps", type=count, default=1000, help="at most (default: 1000)")
     options = parser.read(flags)
     steps = checks.count("--steps", options.steps)
@@ -140,9 +141,13 @@ def check(flags: list[str]) -> None:
     from lit_drl.envs.roles import Roles
     from lit_drl.envs.source import EnvSource
     from lit_drl.envs.trial import try_out
+    from lit_drl.spaces.sets import AMPLE_SET_SIZE
 
     roles = Roles(options.agents)
-    source = EnvSource(options.env, kwargs, wrappers, info_keys=info_keys, roles=roles)
+    size = checks.count("--max_set_size", checks.default(options.max_set_size, AMPLE_SET_SIZE))
+    source = EnvSource(
+        options.env, kwargs, wrappers, info_keys=info_keys, roles=roles, max_set_size=size
+    )
     trial = try_out(source, steps)
     print(summary(source, trial))
     if trial.faults:

@@ -32,6 +32,7 @@ def record(flags: list[str]) -> None:
     parser.add_argument("--episodes", type=count, default=10, help="default: 10")
     parser.add_argument("--seed", type=count, default=0)
     parser.add_argument("--max_steps", type=count, help="cut off an episode here")
+    parser.add_argument("--max_set_size", type=count, help="the most items in a Sequence")
     parser.add_argument("--explore", action="store_true", help="a checkpoint acts as in training")
     add_user_code(parser)
     options = parser.read(flags)
@@ -58,6 +59,7 @@ def record(flags: list[str]) -> None:
         max_steps=options.max_steps,
         env_kwargs=kwargs,
         wrappers=wrappers,
+        max_set_size=options.max_set_size,
     )
     dataset.save(options.output)
     print(
@@ -113,7 +115,7 @@ def _observations(dataset: "OfflineDataset") -> Rows:
     layout = dataset.spaces.observation
     for part in layout.parts:
         name = f"{part.name}: " if part.name else ""
-        kind = f"{sum(part.sizes)} values" if part.kind == "categorical" else part.dtype
+        kind = f"{sum(part.item.sizes)} values" if part.kind == "categorical" else part.dtype
         yield "Observation", f"{name}{part.kind} {list(part.shape)}, {kind}"
     index, most = np.arange(len(dataset)), max(2, SAMPLED_BYTES // layout.nbytes)
     if len(index) > most:
@@ -134,18 +136,14 @@ def _actions(dataset: "OfflineDataset") -> Rows:
     layout, masks = dataset.spaces.action, dataset.steps.masks
     source = ", inferred from the data" * ("action" in dataset.steps.inferred)
     yield "Actions", f"{dataset.action_space}{source}"
-    if layout.kind == "continuous":
-        columns = dataset.steps.actions.reshape(len(dataset), -1).T[:MOST_LINES]
-        bounds = zip(columns, layout.low, layout.high, strict=False)
-        lines = [
-            f"{_spread(x)}, {np.mean((x <= low) | (x >= high)):.0%} at a bound"
-            for x, low, high in bounds
-        ]
-    else:
-        lines = [*map(_shares, action_counts(dataset)[:MOST_LINES], layout.low)]
+    lines = [*map(_shares, action_counts(dataset)[:MOST_LINES], layout.low)]
+    columns = dataset.steps.actions.reshape(len(dataset), -1).T
+    for at in range(len(lines), min(len(columns), MOST_LINES)):
+        at_a_bound = np.mean((columns[at] <= layout.low[at]) | (columns[at] >= layout.high[at]))
+        lines.append(f"{_spread(columns[at])}, {at_a_bound:.0%} at a bound")
     names = dataset.steps.columns.get(("action", ()), ())
-    for at, line in enumerate(lines):
-        yield "", f"  [{at}] {f'{names[at]}: ' if names else ''}{line}"
+    for at, (dimension, line) in enumerate(zip(layout.dimension_names, lines, strict=False)):
+        yield "", f"  {dimension} {f'{names[at]}: ' if names else ''}{line}"
     if len(layout.low) > MOST_LINES:
         yield "", f"  and {len(layout.low) - MOST_LINES:,} more"
     if masks is not None:

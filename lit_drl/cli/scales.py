@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 
-from lit_drl.spaces.observations import ObservationLayout, Part, has_channels_last
+from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import Part, has_channels_last
+from lit_drl.spaces.sets import SetPart
 
 MOST_FEATURES = 24  # of one part, each on a line
 
@@ -14,12 +15,18 @@ def feature_scales(layout: ObservationLayout, batches: list[np.ndarray]) -> Iter
     """For each part that has units: a title, and a line for each feature or channel."""
     if not batches:
         return
-    pieces = layout.split(torch.from_numpy(np.concatenate(batches)))
-    for part, values in zip(layout.parts, pieces, strict=True):
+    arrays = layout.decode(np.concatenate(batches))
+    for part in layout.parts:
         if part.has_units:
+            values = arrays[part.path]
+            if isinstance(part, SetPart) and part.kind != "count":
+                values = values[np.arange(part.max_size) < arrays[part.count_path][:, None]]
             each = "channel" if part.kind == "image" else "feature"
             title = f"{part.name or 'observation'}: deep algorithms standardise each {each}"
-            yield [title, *_lines(_columns(part, values.double().numpy()))]
+            yield [
+                title,
+                *(_lines(_columns(part, values.astype(float))) if len(values) else ["  no item"]),
+            ]
 
 
 def reward_scale(batches: list[np.ndarray], is_normalized: bool) -> str:

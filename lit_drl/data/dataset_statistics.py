@@ -25,7 +25,8 @@ def measure(storage: StepStorage, networks: Iterable[Any]) -> None:
         for each in inputs:
             each.update_statistics(chunk["observation"].to(device_of(each)), _ALONE)
         for moments in of_actions:
-            moments.update(chunk["action"].to(device_of(moments)), _ALONE)
+            _, of_boxes = storage.dataset.spaces.action.split(chunk["action"])
+            moments.update(of_boxes.to(device_of(moments)), _ALONE)
 
 
 def measure_rewards(storage: DatasetTransitions, scale: RewardScale) -> None:

@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -17,11 +16,13 @@ from lit_drl.datasets.arrays import FlatArrays
 from lit_drl.datasets.episodes import by_episode
 from lit_drl.datasets.messages import KeyPath, counted
 from lit_drl.datasets.plain_spaces import as_space
+from lit_drl.datasets.sets import with_slots
 from lit_drl.datasets.steps import Steps
 from lit_drl.datasets.tables.arguments import TableArguments
-from lit_drl.datasets.validation import validated
+from lit_drl.datasets.validation import joined_masks, validated
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.description import Spaces
+from lit_drl.spaces.sets import SetPart
 
 Origin = str | dict[str, Any]
 Columns = str | Sequence[str]
@@ -46,6 +47,7 @@ class OfflineDataset:
         self.observation_space: gym.Space = steps.observation_space
         self.action_space: gym.Space = steps.action_space
         self.spaces = layouts.describe(steps)
+        self._own_actions = self.spaces.action
 
     @classmethod
     def from_arrays(
@@ -71,8 +73,8 @@ class OfflineDataset:
 
         Args:
             observations: What each action was taken on. For a Dict or a Tuple space, a dict or a
-                tuple of arrays, or a list of each step's.
-            actions: In the env's own units.
+                tuple of arrays, or a list of each step's. For a Sequence, a list of each step's.
+            actions: In the env's own units. A Dict or a Tuple is given as observations are.
             rewards: What each action earned. Behaviour cloning needs none.
             terminations: True where an episode reached a terminal state.
             truncations: True where it was cut off, as by a time limit. The last row counts as
@@ -80,17 +82,18 @@ class OfflineDataset:
             next_observations: What followed each action. Without them, the last step of a
                 truncated episode has no next observation to bootstrap from.
             episode_ids: An episode also ends where its id changes.
-            action_masks: For each observation, a flag for each action that was allowed.
+            action_masks: For each observation, a flag for each action that was allowed. They may
+                be nested as the actions are.
             next_action_masks: The masks of `next_observations`.
             observation_space: Default: a Box without bounds, or from 0 to 255 for uint8.
             action_space: Default: Discrete for integers, and a Box over their range for floats.
             clip_actions: Clip actions to the bounds of a Box, and do not refuse them.
             name: What messages call it.
         """
-        space = as_space("observation_space", observation_space)
         arrays = FlatArrays(
             name,
-            space,
+            as_space("observation_space", observation_space),
+            as_space("action_space", action_space),
             observations=observations,
             actions=actions,
             rewards=rewards,
@@ -101,20 +104,15 @@ class OfflineDataset:
             action_masks=action_masks,
             next_action_masks=next_action_masks,
         )
-        steps = replace(
-            arrays.steps(),
-            observation_space=space,
-            action_space=as_space("action_space", action_space),
-        )
         clip = checks.flag("clip_actions", clip_actions)
-        return cls(validated(steps, name, arrays.locate, clip), name)
+        return cls(validated(arrays.steps(), name, arrays.locate, clip), name)
 
     @classmethod
     def from_table(
         cls,
         table: Any,
         observation: Columns | dict[str, Any] | None = None,
-        action: Columns | None = None,
+        action: Columns | dict[str, Any] | None = None,
         reward: str | None = None,
         episode: Columns | None = None,
         time: str | None = None,
@@ -142,7 +140,7 @@ class OfflineDataset:
             table: A CSV or Parquet file, or a DataFrame.
             observation: The columns that each action was taken on. For a Dict space, a dict of
                 each key's columns.
-            action: Its columns, in the env's own units.
+            action: Its columns, in the env's own units. For a Dict space, a dict of each key's.
             reward: What the row's action earned.
             episode: The column, or the columns, that tell episodes apart.
             time: A step number or a timestamp. It orders the rows, and shows gaps.
@@ -209,7 +207,7 @@ class OfflineDataset:
         return path
 
     def __len__(self) -> int:
-        return len(self.steps.actions)
+        return len(self.steps)
 
     @property
     def num_episodes(self) -> int:
@@ -276,26 +274,28 @@ class OfflineDataset:
 
     def actions_at(self, index: np.ndarray) -> np.ndarray:
         """As a policy gives them: indices from 0, or reals whose [-1, 1] spans the bounds."""
-        layout = self.spaces.action
-        actions = self.steps.actions[index].reshape(len(index), len(layout.low))
-        if layout.kind == "continuous":
-            centre, radius = layout.centre_and_radius
-            scaled = (actions - centre) / np.where(radius, radius, 1)
-            return scaled.clip(*layout.limits).astype(np.float32)
-        indices = actions.astype(np.int64) - np.array(layout.low, np.int64)
-        return indices[:, 0] if layout.kind == "discrete" else indices
+        parts = {path: array[index] for path, array in self.steps.action_parts.items()}
+        return self.spaces.action.encode_parts(parts)
 
     def masks_at(self, index: np.ndarray) -> np.ndarray | None:
         if self.steps.masks is None or not self.spaces.has_action_mask:
             return self._allowing_all(index)
-        return self.steps.masks[index]
+        return self._in_order(self.steps.masks[index])
 
     def next_masks_at(self, index: np.ndarray) -> np.ndarray | None:
         """A final mask that is unknown or empty allows every action."""
         masks, final = self.steps.masks, self.steps.final_masks
         if masks is None or final is None or not self.spaces.has_action_mask:
             return self._allowing_all(index)
-        return self._following(masks, final, index)
+        return self._in_order(self._following(masks, final, index))
+
+    def _in_order(self, masks: np.ndarray) -> np.ndarray:
+        """An env may list the keys of a Dict action in another order than the data."""
+        if not self.spaces.action.is_nested:
+            return masks
+        sizes = {at: sum(x.sizes) for at, x in self._own_actions.by_path.items() if x.sizes}
+        pieces = np.split(masks, np.cumsum([*sizes.values()])[:-1], 1)
+        return joined_masks(dict(zip(sizes, pieces, strict=True)), self.spaces.action, self.name)
 
     def _allowing_all(self, index: np.ndarray) -> np.ndarray | None:
         if not self.spaces.has_action_mask:
@@ -312,7 +312,10 @@ class OfflineDataset:
     def _encoded(self, rows: dict[KeyPath, np.ndarray]) -> np.ndarray:
         layout, arrays = self.spaces.observation, []
         for part in layout.parts:
-            array = np.ascontiguousarray(rows[part.path], part.dtype).reshape(-1, *part.shape)
+            array = rows[part.path]
+            if isinstance(part, SetPart) and part.kind != "count":
+                array = with_slots(array, part)
+            array = np.ascontiguousarray(array, part.dtype).reshape(-1, *part.shape)
             if part.kind == "categorical":
                 array = array - np.reshape(part.starts, part.shape)
             arrays.append(array)

@@ -13,7 +13,7 @@ from lit_drl.spaces.observations import ObservationLayout
 
 class Episode(NamedTuple):
     observations: dict[KeyPath, np.ndarray]  # [steps + 1, ...]
-    actions: np.ndarray
+    actions: dict[KeyPath, np.ndarray]
     rewards: np.ndarray
     masks: np.ndarray | None  # [steps + 1, choices]
     terminated: bool
@@ -23,14 +23,15 @@ class Episode(NamedTuple):
 class StepsBuilder:
     """Holds no more than one episode's images in memory, once there are many."""
 
-    def __init__(self, observation_space: Any, action_space: Any) -> None:
+    def __init__(self, observation_space: Any, action_space: Any, slots: int | None) -> None:
         self._observation_space, self._action_space = observation_space, action_space
-        parts = ObservationLayout.of(observation_space).parts
+        parts = ObservationLayout.of(observation_space, slots).parts
         self._observations, self._finals = (
             {part.path: ArrayBuilder(part.dtype, part.kind == "image") for part in parts}
             for _ in range(2)
         )
-        self._actions = ArrayBuilder(ActionLayout.of(action_space).dtype)
+        actions = ActionLayout.of(action_space).by_path
+        self._actions = {path: ArrayBuilder(part.dtype) for path, part in actions.items()}
         self._rewards = ArrayBuilder(np.float32)
         self._masks, self._final_masks = ArrayBuilder(bool), ArrayBuilder(bool)
         self._starts = [0]
@@ -40,12 +41,13 @@ class StepsBuilder:
         for path, builder in self._observations.items():
             builder.append(episode.observations[path][:-1])
             self._finals[path].append(episode.observations[path][-1:])
-        self._actions.append(episode.actions)
+        for path, builder in self._actions.items():
+            builder.append(episode.actions[path])
         self._rewards.append(episode.rewards)
         if episode.masks is not None:
             self._masks.append(episode.masks[:-1])
             self._final_masks.append(episode.masks[-1:])
-        self._starts.append(self._starts[-1] + len(episode.actions))
+        self._starts.append(self._starts[-1] + len(episode.rewards))
         self._endings.append((episode.terminated, episode.has_final_observation))
 
     def finish(self) -> Steps:
@@ -53,7 +55,7 @@ class StepsBuilder:
         terminated, has_final = np.array(self._endings, bool).reshape(-1, 2).T.copy()
         return Steps(
             observations={path: each.finish() for path, each in self._observations.items()},
-            actions=self._actions.finish(),
+            action_parts={path: each.finish() for path, each in self._actions.items()},
             rewards=self._rewards.finish(),
             masks=masks if len(masks) else None,
             episode_starts=np.array(self._starts, np.int64),

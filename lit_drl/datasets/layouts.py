@@ -8,8 +8,7 @@ from gymnasium import spaces
 
 from lit_drl.datasets.episodes import by_episode
 from lit_drl.datasets.mapping import chunks
-from lit_drl.datasets.messages import subscripts, warn
-from lit_drl.datasets.nesting import nested_space
+from lit_drl.datasets.messages import listed, subscripts, warn
 from lit_drl.datasets.steps import Steps
 from lit_drl.datasets.validation import (
     action_values,
@@ -21,13 +20,16 @@ from lit_drl.envs.checks.reader import LARGEST_CODE
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
-from lit_drl.spaces.observations import ObservationLayout, Part
+from lit_drl.spaces.nesting import nested_space
+from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import Part
+from lit_drl.spaces.sets import SetPart
 
 
 def describe(steps: Steps) -> Spaces:
     parts = tuple(
         replace(part, holds_codes=part.is_bytes and _are_codes(steps.observations[part.path]))
-        for part in ObservationLayout.of(steps.observation_space).parts
+        for part in ObservationLayout.of(steps.observation_space, steps.slots).parts
     )
     action = ActionLayout.of(steps.action_space)
     return Spaces(ObservationLayout(parts), action, steps.masks is not None, steps.mask_source)
@@ -39,11 +41,18 @@ def _are_codes(array: np.ndarray) -> bool:
 
 def observation_space_of(layout: ObservationLayout) -> spaces.Space:
     """A layout does not keep the bounds of a Box."""
-    return nested_space({part.path: _space_of(part) for part in layout.parts})
+    return nested_space({group[0].path_in_env: _space_of_all(group) for group in layout.groups()})
+
+
+def _space_of_all(group: list[Any]) -> spaces.Space:
+    if not isinstance(first := group[0], SetPart):
+        return _space_of(first)
+    item = nested_space({part.item_path: _space_of(part.item) for part in group[:-1]})
+    return spaces.Sequence(item, stack=first.is_stacked)
 
 
 def _space_of(part: Part) -> spaces.Space:
-    if part.kind == "categorical":
+    if part.sizes:
         return _choices(part.sizes, part.starts, part.shape)
     if not part.box_dtype and part.dtype == "uint8" and not part.is_bytes:
         return spaces.MultiBinary(part.shape)
@@ -52,6 +61,8 @@ def _space_of(part: Part) -> spaces.Space:
 
 
 def action_space_of(layout: ActionLayout) -> spaces.Space:
+    if layout.is_nested:
+        return nested_space({path: action_space_of(x) for path, x in layout.by_path.items()})
     if layout.kind != "continuous":
         return _choices(layout.sizes, layout.low, layout.shape)
     low, high = np.array([layout.low, layout.high], layout.dtype).reshape(2, *layout.shape)
@@ -67,6 +78,8 @@ def _choices(sizes: Any, starts: Any, shape: tuple[int, ...]) -> spaces.Space:
 def require_fit(steps: Steps, name: str, wanted: Spaces, owner: str) -> None:
     """A space that was inferred gives way wherever the values fit. One that was given does not."""
     own = describe(steps)
+    _require_room_for_sets(steps, name, own, wanted)
+    wanted = wanted.resized_like(own)
     if reason := _observation_mismatch(steps, own, wanted) or _action_mismatch(steps, own, wanted):
         raise ConfigError(f"{name} has {own}, but {owner} has {wanted}: {reason}.")
     locate = by_episode(name, steps.episode_starts)
@@ -76,24 +89,29 @@ def require_fit(steps: Steps, name: str, wanted: Spaces, owner: str) -> None:
         for values in observation_values(steps, locate)
         if values.path in parts and must_hold_its_values(parts[values.path])
     ]
-    for values, space in [
-        *to_check,
-        (action_values(steps, locate), action_space_of(wanted.action)),
-    ]:
+    actions = wanted.action.by_path
+    to_check += [(x, action_space_of(actions[x.path])) for x in action_values(steps, locate)]
+    for values, space in to_check:
         if found := values.find_outside(space):
             raise ConfigError(f"{found}, which is not in the space of {owner}, {space}.")
     if own.has_action_mask and not wanted.has_action_mask:
         warn(f"{name} has action masks, but {owner} has none, so they are ignored.")
 
 
+def _require_room_for_sets(steps: Steps, name: str, own: Spaces, wanted: Spaces) -> None:
+    size, locate = wanted.observation.max_set_size, by_episode(name, steps.episode_starts)
+    paths = {part.count_path for part in own.observation.set_parts} if size else ()
+    counts = [values for values in observation_values(steps, locate) if values.path in paths]
+    for values in counts:
+        if found := values.find(lambda count: count > size):
+            longest = max(int(each.array.max()) for each in counts)
+            raise ConfigError(f"{found}, but max_set_size is {size}. Raise that to {longest}.")
+
+
 def _observation_mismatch(steps: Steps, own: Spaces, wanted: Spaces) -> str | None:
     parts = {part.path: part for part in own.observation.parts}
-    if set(parts) != {part.path for part in wanted.observation.parts}:
-        given, needed = (
-            ", ".join(subscripts(part.path) or "one array" for part in each.observation.parts)
-            for each in (own, wanted)
-        )
-        return f"the observation is {given}, and not {needed}"
+    if set(parts) != set(needed := [part.path for part in wanted.observation.parts]):
+        return f"the observation is {listed(parts)}, and not {listed(needed)}"
     for theirs in wanted.observation.parts:
         ours, what = parts[theirs.path], f"the observation{subscripts(theirs.path)}"
         is_inferred = "observation" in steps.inferred
@@ -114,13 +132,18 @@ def _observation_mismatch(steps: Steps, own: Spaces, wanted: Spaces) -> str | No
 
 
 def _action_mismatch(steps: Steps, own: Spaces, wanted: Spaces) -> str | None:
-    ours, theirs = own.action, wanted.action
-    fits = can_reshape(ours.shape, theirs.shape)
-    if "action" not in steps.inferred:
-        fits &= ours.kind == theirs.kind
-        fits &= ours.kind == "continuous" or (ours.low, ours.high) == (theirs.low, theirs.high)
-    if not fits:
-        return f"the actions are {steps.action_space}, and not {action_space_of(theirs)}"
-    if own.has_action_mask and wanted.has_action_mask and ours.sizes != theirs.sizes:
-        return f"the masks are of {list(ours.sizes)} choices, and not {list(theirs.sizes)}"
+    ours, theirs = own.action.by_path, wanted.action.by_path
+    is_inferred = "action" in steps.inferred
+    if set(ours) != set(theirs) or not all(_fits(ours[x], theirs[x], is_inferred) for x in ours):
+        return f"the actions are {steps.action_space}, and not {action_space_of(wanted.action)}"
+    has_masks = own.has_action_mask and wanted.has_action_mask
+    if has_masks and any(ours[path].sizes != theirs[path].sizes for path in ours):
+        sizes, needed = list(own.action.sizes), list(wanted.action.sizes)
+        return f"the masks are of {sizes} choices, and not {needed}"
     return None
+
+
+def _fits(ours: ActionLayout, theirs: ActionLayout, is_inferred: bool) -> bool:
+    has_same_range = ours.kind == "continuous" or (ours.low, ours.high) == (theirs.low, theirs.high)
+    is_alike = ours.kind == theirs.kind and has_same_range
+    return can_reshape(ours.shape, theirs.shape) and (is_inferred or is_alike)

@@ -1,12 +1,11 @@
 """How a dataset's errors and warnings say where a value is."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-KeyPath = tuple[str | int, ...]
-"""The keys that lead to one array of a Dict or Tuple observation. Empty for any other."""
+from lit_drl.spaces.paths import KeyPath
 
 Locate = Callable[[str, KeyPath, int, int | None], str]
 """From a field of `Steps`, its keys, a row and a flat entry, to that place in the user's data."""
@@ -22,6 +21,10 @@ def warn(message: str) -> None:
 
 def subscripts(path: KeyPath) -> str:
     return "".join(f"[{key!r}]" for key in path)
+
+
+def listed(paths: Iterable[KeyPath]) -> str:
+    return ", ".join(subscripts(path) or "one array" for path in paths)
 
 
 def counted(count: int | np.integer, noun: str) -> str:

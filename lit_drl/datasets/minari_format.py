@@ -6,6 +6,8 @@ We add to its layout, in ways that it passes over:
 - `infos["observation_is_missing"]`, true for an unknown final observation. Minari needs one, so
   the observation before it is repeated.
 - The key "lit_drl" of metadata.json, with the version of these additions.
+- Minari has no Sequence, so it gets a Dict of the padded `items` and their `count`. Our key then
+  has the real observation space.
 """
 
 import json
@@ -22,13 +24,14 @@ import numpy as np
 from gymnasium import spaces
 
 from lit_drl.datasets.episodes import Episode, StepsBuilder
-from lit_drl.datasets.messages import subscripts, warn
-from lit_drl.datasets.nesting import leaves, nested
-from lit_drl.datasets.plain_spaces import as_space
+from lit_drl.datasets.messages import KeyPath, subscripts, warn
+from lit_drl.datasets.plain_spaces import as_space, to_plain
 from lit_drl.datasets.steps import Steps
-from lit_drl.datasets.validation import Values, can_reshape, must_hold_its_values
+from lit_drl.datasets.validation import Values, can_reshape, joined_masks, must_hold_its_values
 from lit_drl.errors import ConfigError, LitDRLError, did_you_mean, refuse_newer_format
+from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import MASK_KEY
+from lit_drl.spaces.nesting import leaves, nested
 
 FORMAT_VERSION = 1
 OUR_KEY = "lit_drl"
@@ -105,9 +108,13 @@ def _read_opened(dataset: Any, name: str) -> Steps:
     ours = metadata.get(OUR_KEY, {})
     refuse_newer_format(name, ours.get("version", 1), FORMAT_VERSION)
     space, action_space = dataset.observation_space, dataset.action_space
-    builder = StepsBuilder(space, action_space)
     if "observation_space" in metadata:  # Minari sorts a Dict's keys, which the env may not
         space = as_space("observation_space", json.loads(metadata["observation_space"]))
+    if isinstance(action_space, spaces.Dict | spaces.Tuple) and "action_space" in metadata:
+        action_space = as_space("action_space", json.loads(metadata["action_space"]))
+    with_sets = as_space("observation_space", ours.get("observation_space"))
+    real_space = space if with_sets is None else with_sets
+    builder = StepsBuilder(real_space, action_space, ours.get("slots"))
     if dataset.storage.jpeg_encoding and any(map(is_image_space, leaves(space).values())):
         warn(f"{name} holds its images as JPEG, so they differ a little from what the env shows.")
     has_masks = set()
@@ -123,7 +130,6 @@ def _read_opened(dataset: Any, name: str) -> Steps:
     steps = builder.finish()
     return replace(
         steps,
-        observation_space=space,
         rewards=steps.rewards if ours.get("has_rewards", True) else None,
         inferred=frozenset(ours.get("inferred_spaces", ())),
         mask_source=ours.get("mask_source", "info"),
@@ -132,12 +138,8 @@ def _read_opened(dataset: Any, name: str) -> Steps:
 
 def _episode(stored: Any, space: Any, action_space: Any, where: str) -> Episode:
     length, infos = len(stored), stored.infos or {}
-    given = leaves(stored.observations)
-    observations = {
-        path: _rows(given[path], length + 1, inner, f"{where}, observations{subscripts(path)}")
-        for path, inner in leaves(space).items()
-    }
-    actions = _rows(stored.actions, length, action_space, f"{where}, actions")
+    observations = _parts(stored.observations, length + 1, space, f"{where}, observations")
+    actions = _parts(stored.actions, length, action_space, f"{where}, actions")
     terminations, truncations = np.ravel(stored.terminations), np.ravel(stored.truncations)
     for what, flags in (("terminations", terminations), ("truncations", truncations)):
         if len(early := np.flatnonzero(flags[:-1])):
@@ -145,9 +147,9 @@ def _episode(stored: Any, space: Any, action_space: Any, where: str) -> Episode:
                 f"{where}, {what}: step {early[0]} ends the episode, but it has {length} steps."
             )
     masks = None
-    if MASK_KEY in infos and not isinstance(action_space, spaces.Box):
-        pieces = [np.reshape(x, (len(x), -1)) != 0 for x in leaves(infos[MASK_KEY]).values()]
-        masks = np.concatenate(pieces, 1)
+    if MASK_KEY in infos and (layout := ActionLayout.of(action_space)).sizes:
+        given = leaves(infos[MASK_KEY]).items()
+        masks = joined_masks({_keys(at): np.asarray(x) != 0 for at, x in given}, layout, where)
         if len(masks) != length + 1:
             raise ConfigError(
                 f"{where} has {len(masks)} action masks for {length + 1} observations. Store one "
@@ -156,6 +158,20 @@ def _episode(stored: Any, space: Any, action_space: Any, where: str) -> Episode:
     is_missing = bool(np.ravel(infos.get(MISSING_KEY, False))[-1])
     rewards = np.reshape(stored.rewards, length)
     return Episode(observations, actions, rewards, masks, bool(terminations[-1]), not is_missing)
+
+
+def _keys(path: KeyPath) -> KeyPath:
+    """In infos, Minari gives a tuple as a dict with the keys "_index_0" and so on."""
+    found = [(key, re.fullmatch(r"_index_(\d+)", str(key))) for key in path]
+    return tuple(int(index[1]) if index else key for key, index in found)
+
+
+def _parts(stored: Any, count: int, space: Any, where: str) -> dict[KeyPath, np.ndarray]:
+    given = leaves(stored)
+    return {
+        path: _rows(given[path], count, inner, where + subscripts(path))
+        for path, inner in leaves(space).items()
+    }
 
 
 def _rows(stored: Any, count: int, space: Any, where: str) -> np.ndarray:
@@ -185,7 +201,7 @@ def write(steps: Steps, folder: Path) -> None:
     from minari.dataset.minari_storage import MinariStorage
 
     require_unused(folder)
-    for path in steps.observations:
+    for path in (*steps.observations, *steps.action_parts):
         if any("/" in str(key) for key in path):
             raise ConfigError(f"Minari cannot store a key with a slash, as in {subscripts(path)}.")
     partial = folder / f".partial-{uuid.uuid4().hex[:8]}"
@@ -195,10 +211,12 @@ def write(steps: Steps, folder: Path) -> None:
         "inferred_spaces": sorted(steps.inferred),
         "mask_source": steps.mask_source,
     }
+    if steps.slots is not None:
+        ours |= {"observation_space": to_plain(steps.observation_space), "slots": steps.slots}
     try:
         partial.mkdir(parents=True)
         storage = MinariStorage.new(
-            partial, steps.observation_space, steps.action_space, jpeg_encoding=False
+            partial, steps.padded_space, steps.action_space, jpeg_encoding=False
         )
         storage.update_episodes(_buffers(steps))
         storage.update_metadata(
@@ -222,7 +240,7 @@ def _id_of(folder: Path) -> str:
 def _buffers(steps: Steps) -> Iterator[Any]:
     from minari.data_collector import EpisodeBuffer
 
-    declared = leaves(steps.observation_space)
+    declared, of_actions = leaves(steps.padded_space), leaves(steps.action_space)
     lacks_finals = not steps.has_final_observation.all()
     for episode, start in enumerate(steps.episode_starts[:-1]):
         own = slice(start, steps.episode_starts[episode + 1])
@@ -234,6 +252,7 @@ def _buffers(steps: Steps) -> Iterator[Any]:
             )
             for path, array in steps.observations.items()
         }
+        actions = {at: _lossless(x[own], of_actions[at]) for at, x in steps.action_parts.items()}
         infos = {}
         if steps.masks is not None and steps.final_masks is not None:
             masks = np.concatenate([steps.masks[own], steps.final_masks[episode, None]])
@@ -242,7 +261,7 @@ def _buffers(steps: Steps) -> Iterator[Any]:
             infos[MISSING_KEY] = np.append(False, is_last & ~steps.has_final_observation[episode])
         arrays: dict[str, Any] = {
             "observations": nested(observations),
-            "actions": _lossless(steps.actions[own], steps.action_space),
+            "actions": nested(actions),
             "rewards": np.zeros(len(is_last)) if steps.rewards is None else steps.rewards[own],
             "terminations": is_last & steps.terminated[episode],
             "truncations": is_last & ~steps.terminated[episode],

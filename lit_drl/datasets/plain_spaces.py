@@ -15,6 +15,7 @@ _KEYS = {
     "MultiBinary": ("n",),
     "Dict": ("subspaces",),
     "Tuple": ("subspaces",),
+    "Sequence": ("item", "stack"),
 }
 
 
@@ -23,6 +24,8 @@ def to_plain(space: Any) -> dict[str, Any]:
         return {"type": "Dict", "subspaces": {key: to_plain(space[key]) for key in space}}
     if isinstance(space, spaces.Tuple):
         return {"type": "Tuple", "subspaces": [to_plain(inner) for inner in space]}
+    if isinstance(space, spaces.Sequence):
+        return {"type": "Sequence", "item": to_plain(space.feature_space), "stack": space.stack}
     kind = next(kind for kind in _KEYS if isinstance(space, getattr(spaces, kind)))
     plain: dict[str, Any] = {"type": kind}
     for key in _KEYS[kind]:
@@ -60,6 +63,9 @@ def _build(name: str, kind: str, arguments: dict[str, Any]) -> spaces.Space:
         return spaces.Dict([(key, as_space(name, space)) for key, space in inner])  # type: ignore[misc]
     if kind == "Tuple":
         return spaces.Tuple(as_space(name, space) for space in arguments["subspaces"])  # type: ignore[misc]
+    if kind == "Sequence":
+        item: Any = as_space(name, arguments["item"])
+        return spaces.Sequence(item, stack=arguments.get("stack", False))
     if kind != "Box":
         return getattr(spaces, kind)(**arguments)
     dtype = arguments.get("dtype", "float32")

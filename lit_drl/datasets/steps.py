@@ -9,6 +9,8 @@ import numpy as np
 
 from lit_drl.datasets.mapping import by_reference, chunks
 from lit_drl.datasets.messages import KeyPath
+from lit_drl.datasets.sets import padded_space, slots_in
+from lit_drl.spaces.actions import ActionLayout
 
 HASHED_IMAGES = 1024
 SMALLEST_SAMPLED_ROW = 1024  # entries
@@ -19,7 +21,7 @@ class Steps:
     """Episodes, end to end. An observation is stored once, and cast only when it is gathered."""
 
     observations: dict[KeyPath, np.ndarray]  # [steps, ...]
-    actions: np.ndarray  # [steps, ...]
+    action_parts: dict[KeyPath, np.ndarray]  # [steps, ...]
     rewards: np.ndarray | None  # [steps]
     masks: np.ndarray | None  # [steps, choices]
     episode_starts: np.ndarray  # [episodes + 1]
@@ -33,6 +35,24 @@ class Steps:
     mask_source: Literal["info", "method", "observation"] = "info"
     columns: dict[tuple[str, KeyPath], list[str]] = field(default_factory=dict)  # of a table
 
+    def __len__(self) -> int:
+        return int(self.episode_starts[-1])
+
+    @property
+    def actions(self) -> np.ndarray:
+        """In one array, as `ActionLayout.decode` gives them."""
+        return ActionLayout.of(self.action_space).pack(self.action_parts)
+
+    @property
+    def slots(self) -> int | None:
+        """How many items each Sequence is padded to."""
+        return slots_in(self.observations, self.observation_space)
+
+    @property
+    def padded_space(self) -> Any:
+        """The space of `observations`, as they are held."""
+        return padded_space(self.observation_space, self.slots)
+
     @cached_property
     def last_steps(self) -> np.ndarray:
         return self.episode_starts[1:] - 1
@@ -41,7 +61,8 @@ class Steps:
     def fingerprint(self) -> str:
         """Of every value as float32, but of only evenly spaced images."""
         digest = hashlib.sha256(self.episode_starts.astype("<i8").tobytes())
-        arrays = [self.actions, self.rewards, self.masks, self.final_masks]
+        arrays: list[Any] = [self.action_parts[at] for at in sorted(self.action_parts, key=str)]
+        arrays += [self.rewards, self.masks, self.final_masks]
         arrays += [self.terminated, self.has_final_observation]
         for path in sorted(self.observations, key=str):
             digest.update(repr(path).encode())

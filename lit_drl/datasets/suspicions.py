@@ -28,7 +28,7 @@ def action_counts(dataset: OfflineDataset) -> list[np.ndarray]:
     layout = dataset.spaces.action
     counts = [np.zeros(size, np.int64) for size in layout.sizes]
     for _, chunk in chunks(dataset.steps.actions):
-        for own, column, low in zip(counts, chunk.T, layout.low, strict=True):
+        for own, column, low in zip(counts, chunk.T, layout.low, strict=False):
             own += np.bincount(column.astype(np.int64) - low, minlength=len(own))
     return counts
 
@@ -51,12 +51,12 @@ def _of_endings(dataset: OfflineDataset) -> Iterator[str]:
 def _of_actions(dataset: OfflineDataset) -> Iterator[str]:
     layout = dataset.spaces.action
     low, high = value_range(dataset.steps.actions)
-    counts = [] if layout.kind == "continuous" else action_counts(dataset)
+    counts, names = action_counts(dataset), layout.dimension_names
     for at in range(len(low)):
-        name = "The action" if len(low) == 1 else f"Action [{at}]"
+        name = "The action" if len(low) == 1 else f"Action {names[at]}"
         if low[at] == high[at]:
             yield f"{name} is always {low[at]:g}, so the data cannot show what another would do."
-        elif counts and not counts[at].all():
+        elif at < len(counts) and not counts[at].all():
             never = (np.flatnonzero(counts[at] == 0) + layout.low[at]).tolist()
             listed = ", ".join(map(str, never[:10])) + f" and {len(never) - 10} more" * (
                 len(never) > 10
@@ -120,7 +120,7 @@ def _vectors(dataset: OfflineDataset, index: np.ndarray) -> dict[KeyPath, np.nda
         .reshape(len(index), -1)
         .astype(np.float32)
         for part in dataset.spaces.observation.parts
-        if part.kind != "image"
+        if part.kind != "image" and part.item is part  # slots are no features
     }
 
 

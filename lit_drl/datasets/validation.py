@@ -1,7 +1,7 @@
 """Checks every value of a dataset against its spaces, and names the first that does not fit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +10,13 @@ from gymnasium import spaces
 
 from lit_drl.datasets.inference import infer_action_space, infer_observation_space
 from lit_drl.datasets.mapping import chunks
-from lit_drl.datasets.messages import KeyPath, Locate, counted, subscripts, warn
-from lit_drl.datasets.nesting import leaves, nested_space
+from lit_drl.datasets.messages import KeyPath, Locate, counted, listed, subscripts, warn
+from lit_drl.datasets.sets import with_valid_padding
 from lit_drl.datasets.steps import Steps
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import MASK_KEY
-from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.nesting import leaves, nested_space
 
 ROUNDING = 1e-5  # of a bound: a log may keep only six digits
 LARGEST_FLOAT32 = np.finfo(np.float32).max
@@ -65,16 +65,21 @@ def validated(
     steps: Steps, name: str, locate: Locate, clip_actions: bool = False, is_typed: bool = True
 ) -> Steps:
     """The same steps with both spaces, and with arrays of those spaces' shapes."""
-    if not len(steps.actions):
+    if not len(steps):
         raise ConfigError(f"{name} has no steps.")
-    for values in (*observation_values(steps, locate), action_values(steps, locate)):
+    steps = replace(
+        steps,
+        observations=with_valid_padding(steps.observations, steps.observation_space),
+        final_observations=with_valid_padding(steps.final_observations, steps.observation_space),
+    )
+    for values in (*observation_values(steps, locate), *action_values(steps, locate)):
         values.require_finite()
     if steps.rewards is not None:
         Values(steps.rewards, "rewards", (), locate).require_finite()
         steps = replace(steps, rewards=steps.rewards.astype(np.float32, copy=False))
     steps = _with_observation_space(steps, name, locate)
     if steps.action_space is None:
-        space = infer_action_space(name, steps.actions, _width_of_masks(steps), is_typed)
+        space = _inferred_action_space(steps, name, is_typed)
         steps = replace(steps, action_space=space, inferred=steps.inferred | {"action"})
     steps = _with_checked_actions(steps, name, locate, clip_actions)
     return _with_masks(steps, name, locate)
@@ -88,8 +93,19 @@ def observation_values(steps: Steps, locate: Locate) -> list[Values]:
     ]
 
 
-def action_values(steps: Steps, locate: Locate) -> Values:
-    return Values(steps.actions, "actions", (), locate)
+def action_values(steps: Steps, locate: Locate) -> list[Values]:
+    return [Values(array, "actions", path, locate) for path, array in steps.action_parts.items()]
+
+
+def joined_masks(parts: dict[KeyPath, np.ndarray], layout: ActionLayout, name: str) -> np.ndarray:
+    """[steps, choices], from the arrays of a mask that may be nested."""
+    given = {path: np.reshape(array, (len(array), -1)) for path, array in parts.items()}
+    steps = len(next(iter(given.values())))
+    try:
+        pieces = layout.order_masks(given, lambda size: np.ones((steps, size), bool))
+    except ConfigError as error:
+        raise ConfigError(f"{name}: {error}") from None
+    return np.concatenate(pieces, 1)
 
 
 def must_hold_its_values(space: Any) -> bool:
@@ -126,14 +142,8 @@ def _with_observation_space(steps: Steps, name: str, locate: Locate) -> Steps:
         }
         inferred = steps.inferred | {"observation"}
         steps = replace(steps, observation_space=nested_space(found), inferred=inferred)
-    ObservationLayout.of(steps.observation_space)  # refuses a space that no algorithm takes
-    declared = leaves(steps.observation_space)
-    if set(declared) != set(steps.observations):
-        given, wanted = (
-            ", ".join(subscripts(path) or "one array" for path in paths)
-            for paths in (steps.observations, declared)
-        )
-        raise ConfigError(f"{name}: The observations have {given}, but their space has {wanted}.")
+    declared = leaves(steps.padded_space)  # which refuses a space that no algorithm takes
+    _require_the_same_keys(f"{name}: The observations", steps.observations, declared)
     shaped: dict[str, Any] = {"observations": {}, "final_observations": {}}
     outside = None
     for values in observation_values(steps, locate):
@@ -149,6 +159,11 @@ def _with_observation_space(steps: Steps, name: str, locate: Locate) -> Steps:
     return replace(steps, **shaped)
 
 
+def _require_the_same_keys(what: str, given: Iterable[KeyPath], wanted: Iterable[KeyPath]) -> None:
+    if set(given) != set(wanted):
+        raise ConfigError(f"{what} have {listed(given)}, but their space has {listed(wanted)}.")
+
+
 def _as_gymnasium_sorts(path: KeyPath) -> list[tuple[bool, Any]]:
     return [(isinstance(key, str), key) for key in path]
 
@@ -160,31 +175,48 @@ def _with_finals(steps: Steps, path: KeyPath) -> np.ndarray:
     return np.concatenate([values, steps.final_observations[path]]) if is_category else values
 
 
+def _inferred_action_space(steps: Steps, name: str, is_typed: bool) -> spaces.Space:
+    parts = steps.action_parts
+    if () in parts:
+        return infer_action_space(name, parts[()], _width_of_masks(steps), is_typed)
+    return nested_space(
+        {
+            path: infer_action_space(
+                f"{name}, actions{subscripts(path)}", parts[path], None, is_typed
+            )
+            for path in sorted(parts, key=_as_gymnasium_sorts)
+        }
+    )
+
+
 def _width_of_masks(steps: Steps) -> int | None:
     if steps.masks is not None:
         return steps.masks.shape[1]
     observed = steps.observations.get((MASK_KEY,))
-    return None if observed is None or steps.actions.dtype.kind == "f" else observed[0].size
+    is_real = steps.action_parts[()].dtype.kind == "f"
+    return None if observed is None or is_real else observed[0].size
 
 
 def _with_checked_actions(steps: Steps, name: str, locate: Locate, clip: bool) -> Steps:
-    space = steps.action_space
-    is_box = ActionLayout.of(space).kind == "continuous"
-    steps = replace(steps, actions=_shaped(steps.actions, space, f"{name}: The action"))
-    if clip and isinstance(space, spaces.Box):
-        steps = replace(steps, actions=steps.actions.clip(space.low, space.high))
-    if found := action_values(steps, locate).find_outside(space):
-        hint = " If the system clipped such actions, give clip_actions=True." * (
-            is_box and not clip
-        )
-        raise ConfigError(f"{found}, which is not in the action space {space}.{hint}")
-    return steps
+    ActionLayout.of(steps.action_space)  # refuses a space that no algorithm takes
+    declared, parts = leaves(steps.action_space), {}
+    _require_the_same_keys(f"{name}: The actions", steps.action_parts, declared)
+    for path, space in declared.items():
+        is_box = isinstance(space, spaces.Box)
+        array = _shaped(steps.action_parts[path], space, f"{name}: The action{subscripts(path)}")
+        parts[path] = array.clip(space.low, space.high) if clip and is_box else array
+        if found := Values(parts[path], "actions", path, locate).find_outside(space):
+            hint = " If the system clipped such actions, give clip_actions=True."
+            raise ConfigError(
+                f"{found}, which is not in the action space {space}.{hint * (is_box and not clip)}"
+            )
+    return replace(steps, action_parts=parts)
 
 
 def _with_masks(steps: Steps, name: str, locate: Locate) -> Steps:
     layout = ActionLayout.of(steps.action_space)
     if steps.masks is None and layout.kind != "continuous":
-        steps = _with_observed_masks(steps, sum(layout.sizes))
+        steps = _with_observed_masks(steps, layout, name)
     if steps.masks is None:
         return steps
     if layout.kind == "continuous":
@@ -215,14 +247,19 @@ def _offsets(layout: ActionLayout) -> np.ndarray:
     return np.cumsum((0, *layout.sizes[:-1]))
 
 
-def _with_observed_masks(steps: Steps, choices: int) -> Steps:
-    paths = [path for path in leaves(steps.observation_space) if path[:1] == (MASK_KEY,)]
-    if sum(steps.observations[path][0].size for path in paths) != choices:
+def _with_observed_masks(steps: Steps, layout: ActionLayout, name: str) -> Steps:
+    paths = [path for path in leaves(steps.padded_space) if path[:1] == (MASK_KEY,)]
+    if not paths:
         return steps
-    masks, final = (
-        np.concatenate([arrays[path].reshape(len(arrays[path]), -1) != 0 for path in paths], 1)
-        for arrays in (steps.observations, steps.final_observations)
-    )
+    try:
+        masks, final = (
+            joined_masks({path[1:]: arrays[path] != 0 for path in paths}, layout, name)
+            for arrays in (steps.observations, steps.final_observations)
+        )
+    except ConfigError:  # then it is just a feature of that name
+        return steps
+    if masks.shape[1] != sum(layout.sizes):
+        return steps
     return replace(steps, masks=masks, final_masks=final, mask_source="observation")
 
 
@@ -230,9 +267,9 @@ def _allowing_the_actions(
     masks: np.ndarray, actions: np.ndarray, layout: ActionLayout, locate: Locate
 ) -> np.ndarray:
     """A policy may ignore its masks, and an action that was taken must have a probability."""
-    shift, rows, flags = _offsets(layout) - np.array(layout.low), [], []
+    shift, rows, flags = _offsets(layout) - np.array(layout.low[: layout.discrete_dims]), [], []
     for start, chunk in chunks(actions):
-        taken = chunk.astype(np.int64) + shift
+        taken = layout.split(chunk)[0].astype(np.int64) + shift
         is_forbidden = ~np.take_along_axis(masks[start : start + len(chunk)], taken, 1)
         rows.append(start + is_forbidden.nonzero()[0])
         flags.append(taken[is_forbidden])

@@ -40,7 +40,8 @@ class OpenEnv:
             raise
 
     def layouts(self) -> tuple[ObservationLayout, ActionLayout]:
-        return ObservationLayout.of(self.observation_space), ActionLayout.of(self.action_space)
+        observation = ObservationLayout.of(self.observation_space, self.source.max_set_size)
+        return observation, ActionLayout.of(self.action_space)
 
     def reader(self, layout: ObservationLayout) -> ObservationReader:
         # LunarLander and BipedalWalker leave their bounds, which is harmless.

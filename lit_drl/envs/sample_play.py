@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from lit_drl.spaces.actions import ActionLayout
+
 STEPS = 50
 
 
@@ -19,7 +21,10 @@ def sample_play(env: Any) -> list[bytes]:
         space.seed(int(rng.integers(2**31)))
         holders = (each for each in (info, observation) if isinstance(each, Mapping))
         mask = next((each["action_mask"] for each in holders if "action_mask" in each), None)
-        return space.sample() if mask is None else space.sample(np.asarray(mask, np.int8))
+        if mask is None:
+            return space.sample()
+        layout = ActionLayout.of(space)
+        return layout.for_env(layout.decode(layout.sample(1, layout.encode_mask(mask), rng))[0])
 
     first = env.reset(seed=0)
     if hasattr(type(env), "agent_iter"):

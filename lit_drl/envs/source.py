@@ -51,6 +51,7 @@ class EnvSource:
     info_keys: InfoKeys = ()
     alone: bool = False  # an instance is never copied
     roles: Roles = field(default_factory=Roles)
+    max_set_size: int | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.env, str) or self.is_instance or callable(self.env)):

@@ -72,7 +72,7 @@ def _check_reset_and_step(source: EnvSource, trial: Trial) -> None:
             return
         result = None
         with trial.recording_faults(), suppress(AttributeError):  # no space, which `describe` names
-            layout = ObservationLayout.of(env.observation_space)
+            layout = ObservationLayout.of(env.observation_space, source.max_set_size)
             reader = ObservationReader(source.name, env.observation_space, layout)
             try:
                 result = env.reset(seed=0)

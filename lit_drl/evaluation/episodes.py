@@ -24,7 +24,13 @@ from lit_drl.errors import ConfigError
 from lit_drl.evaluation.envs import EvaluationEnvs
 from lit_drl.evaluation.games import play_team
 from lit_drl.evaluation.info import info_values
-from lit_drl.evaluation.policies import Chooser, PlainPolicy, module_chooser, plain_chooser
+from lit_drl.evaluation.policies import (
+    Chooser,
+    PlainPolicy,
+    max_set_size_for,
+    module_chooser,
+    plain_chooser,
+)
 
 STEPS_WITHOUT_A_TIME_LIMIT = 10_000
 MOST_ENVS = 10
@@ -65,6 +71,7 @@ def evaluate(
     max_steps: int | None = None,
     env: Env | None = None,
     info_keys: Any = None,
+    max_set_size: int | None = None,
     model: Agent | None = None,
 ) -> Evaluation:
     """Play whole episodes in new envs. With the same seed, every policy gets the same episodes.
@@ -81,6 +88,8 @@ def evaluate(
         env: Play in this env, just as given, instead of the one that the module validates in.
             A function or "random" needs it.
         info_keys: What to report of the env's `info`. Default: the module's.
+        max_set_size: The most items in a Sequence observation, for a function or "random". A
+            module has its own.
         model: Another name for `policy`.
     """
     if policy is not None and model is not None:
@@ -88,19 +97,23 @@ def evaluate(
     player: Any = model if policy is None else policy
     count, seed = checks.count("episodes", episodes), checks.count("seed", seed, 0)
     cap = None if max_steps is None else checks.count("max_steps", max_steps)
+    size = max_set_size_for(player, max_set_size)
     if not isinstance(player, Agent):
         if env is None:
             raise ConfigError(
                 'A function or "random" needs an env, as in env="CartPole-v1". To evaluate a '
                 "checkpoint, pass lit_drl.load(path)."
             )
-        source = EnvSource(env, info_keys=checks.default(info_keys, ()), alone=True)
+        keys = checks.default(info_keys, ())
+        source = EnvSource(env, info_keys=keys, alone=True, max_set_size=size)
         return evaluate_plain(player, source, count, [seed], cap)
     source = player.eval_source
     if info_keys is not None:
         source = replace(source, info_keys=info_keys)
     if env is not None:
-        source = EnvSource(env, info_keys=source.info_keys, alone=True, roles=source.roles)
+        source = EnvSource(
+            env, info_keys=source.info_keys, alone=True, roles=source.roles, max_set_size=size
+        )
         require_spaces(source, player.spaces)
     is_greedy = checks.default(deterministic, player.eval_deterministic)
     rng = None if is_greedy else np.random.default_rng([seed, 1])

@@ -15,7 +15,6 @@ from lit_drl import checks
 from lit_drl.acting.agent import Agent
 from lit_drl.data.dataset_storage import BYTES_AT_ONCE, DatasetTransitions
 from lit_drl.data.minibatches import Minibatch
-from lit_drl.datasets.nesting import nested
 from lit_drl.datasets.opening import open_dataset
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.fitted_q import NextActions, fit_logged_policy, fit_q_function
@@ -23,6 +22,7 @@ from lit_drl.evaluation.policies import PlainPolicy, require_plain_policy
 from lit_drl.functional.td import of_action
 from lit_drl.networks.data_policy import TINY
 from lit_drl.networks.distributions import Gaussian
+from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
 
 RARE_PROBABILITY = 0.02  # of a discrete action
@@ -125,8 +125,7 @@ def _of_module(model: Agent, rng: np.random.Generator | None) -> Choose:
         mask = None if mask is None else mask.to(model.device)
         with model.evaluating():
             action = model.choose_action(observation.to(model.device), mask, rng).cpu()
-        is_box = layout.kind == "continuous"
-        return action.clamp(*torch.tensor(layout.limits)) if is_box else action
+        return _within_limits(layout, action)
 
     return choose
 
@@ -139,14 +138,18 @@ def _of_plain_policy(policy: Any, spaces: Spaces, rng: np.random.Generator) -> C
         if policy == "random":
             allowed = None if mask is None else mask.numpy()
             return torch.from_numpy(layout.sample(len(observation), allowed, rng))
-        parts = spaces.observation.decode(observation.numpy())
-        each = (nested({at: x[row] for at, x in parts.items()}) for row in range(len(observation)))
+        each = spaces.observation.as_from_env(observation.numpy())
         actions = np.stack([layout.checked(policy(one)) for one in each])
-        if layout.kind == "continuous":
-            actions = actions.clip(*layout.limits).astype(np.float32)
-        return torch.from_numpy(actions)
+        return _within_limits(layout, torch.from_numpy(actions))
 
     return choose
+
+
+def _within_limits(layout: ActionLayout, action: Tensor) -> Tensor:
+    if not layout.box_dims:
+        return action
+    indices, reals = layout.split(action.float())
+    return torch.cat([indices, reals.clamp(*torch.tensor(layout.limits))], 1)
 
 
 def _next_actions(data: DatasetTransitions, choose: Choose, is_function: bool) -> NextActions:
@@ -171,14 +174,14 @@ def _fraction_outside(data: DatasetTransitions, choose: Choose, device: torch.de
         columns.append((usual.parameters.cpu(), chunk["action"], choose(observation, mask)))
     parameters, logged, own = map(torch.cat, zip(*columns, strict=True))
     layout = data.dataset.spaces.action
-    if layout.kind == "continuous":
-        mean = Gaussian(parameters).mean
-        deviation = (logged - mean).square().mean(0).sqrt().maximum(LEAST_NOISE * logged.std(0))
-        is_rare = (own - mean).abs() > RARE_DEVIATIONS * deviation + TINY
-    else:
-        logits, chosen = parameters.split(list(layout.sizes), 1), own.view(len(own), -1).unbind(1)
-        pairs = zip(logits, chosen, strict=True)
-        probabilities = torch.stack([of_action(x.softmax(1), action) for x, action in pairs], 1)
+    *logits, gaussian = parameters.split([*layout.sizes, 2 * layout.box_dims], 1)
+    indices, reals = layout.split(own)
+    is_rare = torch.zeros(len(own), dtype=torch.bool)
+    for x, index in zip(logits, indices.long().unbind(1), strict=True):
         # Among many choices, even evenly spread data has each one seldom.
-        is_rare = probabilities < (0.2 / torch.tensor(layout.sizes)).clamp(max=RARE_PROBABILITY)
-    return float(is_rare.any(1).float().mean())
+        is_rare |= of_action(x.softmax(1), index) < min(0.2 / x.shape[1], RARE_PROBABILITY)
+    if layout.box_dims:
+        mean, logged = Gaussian(gaussian).mean, layout.split(logged)[1]
+        deviation = (logged - mean).square().mean(0).sqrt().maximum(LEAST_NOISE * logged.std(0))
+        is_rare |= ((reals - mean).abs() > RARE_DEVIATIONS * deviation + TINY).any(1)
+    return float(is_rare.float().mean())

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from lit_drl import checks
 from lit_drl.acting.agent import Agent
 from lit_drl.acting.recurrent_state import RecurrentState
 from lit_drl.envs.simulator import Simulator
@@ -30,6 +31,14 @@ def module_chooser(model: Agent, rng: np.random.Generator | None) -> Chooser:
         return action.numpy(force=True)
 
     return choose
+
+
+def max_set_size_for(policy: Any, given: int | None) -> int | None:
+    is_module = isinstance(policy, Agent)
+    checks.only_with('a function or "random" as the policy', not is_module, max_set_size=given)
+    if is_module:
+        return policy.spaces.observation.max_set_size
+    return None if given is None else checks.count("max_set_size", given)
 
 
 def require_plain_policy(policy: Any) -> None:

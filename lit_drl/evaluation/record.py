@@ -23,7 +23,13 @@ from lit_drl.envs.simulator import Simulator
 from lit_drl.envs.source import Env, EnvSource, Wrapper
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.episodes import STEPS_WITHOUT_A_TIME_LIMIT, envs_for
-from lit_drl.evaluation.policies import Chooser, PlainPolicy, module_chooser, plain_chooser
+from lit_drl.evaluation.policies import (
+    Chooser,
+    PlainPolicy,
+    max_set_size_for,
+    module_chooser,
+    plain_chooser,
+)
 
 
 def record(
@@ -36,6 +42,7 @@ def record(
     max_steps: int | None = None,
     env_kwargs: dict[str, Any] | None = None,
     wrappers: Sequence[Wrapper] | None = None,
+    max_set_size: int | None = None,
 ) -> OfflineDataset:
     """Play whole episodes, and keep them. With the same seed, they are those of `evaluate`.
 
@@ -51,17 +58,20 @@ def record(
             limit, or 10,000.
         env_kwargs: For the env's constructor. Without `env`, they are added to the module's.
         wrappers: Around the env. Without `env`, they replace the module's.
+        max_set_size: The most items in a Sequence observation, for a function or "random". A
+            module has its own.
     """
     count, seed = checks.count("episodes", episodes), checks.count("seed", seed, 0)
     cap = None if max_steps is None else checks.count("max_steps", max_steps)
-    source = _source(policy, env, env_kwargs, wrappers)
+    size = max_set_size_for(policy, max_set_size)
+    source = _source(policy, env, env_kwargs, wrappers, size)
     rng = np.random.default_rng([seed, 1])
     if isinstance(policy, Agent):
         if source is not policy.eval_source:
             require_spaces(source, policy.spaces)
         is_greedy = checks.default(deterministic, policy.eval_deterministic)
         new_chooser = partial(module_chooser, policy, None if is_greedy else rng)
-        spaces, builder = policy.spaces, StepsBuilder(*_gymnasium_spaces(source))
+        spaces, builder = policy.spaces, StepsBuilder(*_gymnasium_spaces(source), size)
         with (
             closing(envs_for(policy, source, count, [seed])) as envs,
             envs.started([seed], policy.open_loader()) as simulator,
@@ -72,7 +82,7 @@ def record(
         checks.only_with("a module as the policy", False, deterministic=deterministic)
         choose = plain_chooser(policy, rng)
         spaces = describe(source, looks_for_codes=False)
-        builder = StepsBuilder(*_gymnasium_spaces(source))
+        builder = StepsBuilder(*_gymnasium_spaces(source), size)
         with open_simulator(source, spaces, 1, [seed]) as simulator:
             _play(lambda: choose, simulator, builder, count, seed, cap)
     steps = replace(builder.finish(), mask_source=spaces.mask_source)
@@ -80,9 +90,12 @@ def record(
     return OfflineDataset(validated(steps, name, by_episode(name, steps.episode_starts)), name)
 
 
-def _source(policy: Any, env: Env | None, kwargs: Any, wrappers: Any) -> EnvSource:
+def _source(
+    policy: Any, env: Env | None, kwargs: Any, wrappers: Any, max_set_size: int | None
+) -> EnvSource:
     if env is not None:
-        return EnvSource(env, checks.default(kwargs, {}), checks.default(wrappers, ()), alone=True)
+        kwargs, wrappers = checks.default(kwargs, {}), checks.default(wrappers, ())
+        return EnvSource(env, kwargs, wrappers, alone=True, max_set_size=max_set_size)
     own = policy.eval_source if isinstance(policy, Agent) else None
     if own is None:
         raise ConfigError(
@@ -151,7 +164,7 @@ def _play_round(
     for env in np.flatnonzero(lengths).tolist():
         yield Episode(
             simulator.spaces.observation.decode(of(env, observations, 1)),
-            of(env, actions),
+            simulator.spaces.action.unpack(of(env, actions)),
             of(env, rewards),
             None if masks[0] is None else of(env, masks, 1),
             bool(terminated[env]),

@@ -17,7 +17,9 @@ from lit_drl.acting.tensors import Signature
 from lit_drl.errors import ConfigError
 from lit_drl.export.onnx_file import export_onnx
 from lit_drl.spaces.description import MASK_KEY
-from lit_drl.spaces.observations import Part
+from lit_drl.spaces.parts import Part
+from lit_drl.spaces.paths import dotted
+from lit_drl.spaces.sets import SetPart
 from lit_drl.tracking import store
 
 _REQUIREMENTS = ("mlflow", "numpy", "onnxruntime", "pandas")
@@ -34,7 +36,7 @@ def export_mlflow(model: Any, folder: str | Path) -> None:
     store.set_default_environment()
     import mlflow.pyfunc
 
-    from lit_drl.export import onnx_policy_v2 as loader
+    from lit_drl.export import onnx_policy_v3 as loader
 
     signature = Signature.of(model)
     description = describe(signature)
@@ -69,20 +71,39 @@ def describe(signature: Signature) -> dict[str, Any]:
         | {key: list(getattr(each.part, key, ())) for key in ("path", "starts", "sizes")}
         for each in signature.inputs
     ]
-    spaces = signature.spaces
-    masks = [
-        each["name"]
-        for each in inputs
-        if each["role"] == MASK_KEY or (spaces.mask_is_observed and each["path"][:1] == [MASK_KEY])
+    for entry, each in zip(inputs, signature.inputs, strict=True):
+        if isinstance(each.part, SetPart) and each.part.kind != "count":
+            entry["count"] = next(x["name"] for x in inputs if x["path"] == [*each.part.count_path])
+    parts = [
+        {"name": dotted(("action", *path)), "path": list(path), "dtype": part.dtype}
+        | {"sizes": list(part.sizes)}
+        for path, part in signature.spaces.action.by_path.items()
     ]
-    sizes = [] if spaces.action.kind == "continuous" else list(spaces.action.sizes)
-    action = {"dtype": spaces.action.dtype, "sizes": sizes}
-    return {"inputs": inputs, "masks": masks, "action": action}
+    return {"inputs": inputs, "masks": _masks(signature), "action": parts}
+
+
+def _masks(signature: Signature) -> list[tuple[list[str], list[int]]]:
+    """The inputs that are joined into each mask, and the sizes of the dimensions that it covers."""
+    spaces, action = signature.spaces, signature.spaces.action
+    paths = {
+        each.name: each.part.path[1:] if each.part else ()
+        for each in signature.inputs
+        if each.role == MASK_KEY
+        or (spaces.mask_is_observed and each.part and each.part.path[:1] == (MASK_KEY,))
+    }
+    by_part = [
+        ([name for name, path in paths.items() if path[: len(at)] == at], list(part.sizes))
+        for at, part in action.by_path.items()
+        if part.sizes
+    ]
+    if sum(len(names) for names, _ in by_part) < len(paths):  # it is flat
+        return [(list(paths), list(action.sizes))]
+    return [(names, sizes) for names, sizes in by_part if names]
 
 
 def _input_example(signature: Signature) -> Any:
     example = {name: batch.numpy() for name, batch in signature.examples().items()}
-    for name in describe(signature)["masks"]:
+    for name in (name for names, _ in _masks(signature) for name in names):
         example[name][:] = 1
     for each in signature.inputs:
         if each.role in ("memory", "reward"):
@@ -101,11 +122,13 @@ def _mlflow_signature(signature: Signature) -> Any:
     from mlflow.types import Schema, TensorSpec
 
     action = signature.spaces.action
-    outputs = [("action", action.dtype, action.shape)]
+    outputs = [(dotted(("action", *at)), x.dtype, x.shape) for at, x in action.by_path.items()]
     if signature.memory_width:
         outputs.append(("memory", "float32", (signature.memory_width,)))
     specs = [
-        TensorSpec(np.dtype(dtype), (-1, *shape), name if len(outputs) > 1 else None)
+        TensorSpec(
+            np.dtype(dtype), (-1, *shape), name if len(outputs) > 1 or action.is_nested else None
+        )
         for name, dtype, shape in outputs
     ]
     inputs = _input_specs(signature)

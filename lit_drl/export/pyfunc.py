@@ -11,12 +11,12 @@ from lit_drl.acting.onnx_export import built_in_forward
 from lit_drl.acting.tensors import Signature
 from lit_drl.algorithms.loading import load
 from lit_drl.errors import ConfigError
-from lit_drl.export import onnx_policy_v2
+from lit_drl.export import onnx_policy_v3
 from lit_drl.export.mlflow_model import describe
 
 
-class Policy(onnx_policy_v2.Policy):
-    """Reads requests as a model of format 2 does, and answers them with the module itself."""
+class Policy(onnx_policy_v3.Policy):
+    """Reads requests as the latest format does, and answers them with the module itself."""
 
     def __init__(self, model: Any) -> None:
         self.model, self.signature = model, Signature.of(model)

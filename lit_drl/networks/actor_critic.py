@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from lit_drl.networks.distributions import FORBIDDEN_LOGIT, Distribution, distribution
+from lit_drl.networks.distributions import Distribution, distribution, parameters_from
 from lit_drl.networks.encoders import Architecture
 from lit_drl.networks.inputs import EncoderInput, Inputs
 from lit_drl.networks.modes import in_float32
@@ -22,11 +22,9 @@ class Actor(nn.Module):
 
     def __init__(self, body: nn.Sequential, width: int, actions: ActionLayout) -> None:
         super().__init__()
-        continuous = actions.kind == "continuous"
-        outputs = len(actions.low) if continuous else sum(actions.sizes)
-        self.body, self.width = body, width
-        self.head = nn.Linear(self.width, outputs)
-        self.log_std = nn.Parameter(torch.zeros(outputs)) if continuous else None
+        self.body, self.width, self.actions = body, width, actions
+        self.head = nn.Linear(self.width, actions.width)
+        self.log_std = nn.Parameter(torch.zeros(actions.box_dims)) if actions.box_dims else None
         self.register_buffer("is_squashed", None, persistent=False)
 
     def forward(self, inputs: EncoderInput, action_mask: Tensor | None = None) -> Tensor:
@@ -34,11 +32,13 @@ class Actor(nn.Module):
 
     def from_features(self, features: Tensor, action_mask: Tensor | None) -> Tensor:
         output = in_float32(self.head, features)
+        return parameters_from(self.actions, output, action_mask, self._gaussian)
+
+    def _gaussian(self, mean: Tensor) -> Tensor:
+        assert self.log_std is not None
         if self.is_squashed is not None:
-            output = torch.where(self.is_squashed, output.tanh(), output)
-        if self.log_std is not None:
-            return torch.cat([output, self.log_std.expand_as(output)], -1)
-        return output if action_mask is None else output.masked_fill(~action_mask, FORBIDDEN_LOGIT)
+            mean = torch.where(self.is_squashed, mean.tanh(), mean)
+        return torch.cat([mean, self.log_std.expand_as(mean)], -1)
 
     def extra_repr(self) -> str:
         return "" if self.is_squashed is None else "squash_mean=True"

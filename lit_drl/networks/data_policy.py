@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from lit_drl.networks.control import Critics
-from lit_drl.networks.distributions import FORBIDDEN_LOGIT, Distribution, distribution
+from lit_drl.networks.distributions import Distribution, distribution, parameters_from
 from lit_drl.networks.encoders import Architecture
 from lit_drl.networks.inputs import OneHotInput
 from lit_drl.networks.modes import in_float32
@@ -27,7 +27,7 @@ def shift_and_scale(mean: Tensor, spread: Tensor, is_bounded: Tensor) -> tuple[T
 
 
 class DataPolicy(nn.Module):
-    """A categorical policy, or a Gaussian whose mean tanh keeps within the bounds.
+    """Categorical for choices, and for Boxes a Gaussian whose mean tanh keeps within the bounds.
 
     A Gaussian's head and `log_std` are in units of the data's own spread of actions.
     """
@@ -36,29 +36,29 @@ class DataPolicy(nn.Module):
 
     def __init__(self, architecture: Architecture, actions: ActionLayout) -> None:
         super().__init__()
-        is_box = actions.kind == "continuous"
-        outputs = len(actions.low) if is_box else sum(actions.sizes)
         self.actions, self.inputs = actions, architecture.inputs()
         self.body, width = architecture.body()
-        self.head = nn.Linear(width, outputs)
+        self.head = nn.Linear(width, actions.width)
         for parameter in self.head.parameters():  # it starts at the mean action, or uniform
             parameter.detach().mul_(0.1)
-        self.log_std = nn.Parameter(torch.zeros(outputs)) if is_box else None
-        self.action_moments = Standardizer((outputs,)) if is_box else None
+        self.log_std = nn.Parameter(torch.zeros(actions.box_dims)) if actions.box_dims else None
+        self.action_moments = Standardizer((actions.box_dims,)) if actions.box_dims else None
         self.register_buffer("is_bounded", torch.tensor(actions.is_bounded), persistent=False)
 
     def forward(self, observation: Tensor, action_mask: Tensor | None = None) -> Distribution:
         output = in_float32(self.head, self.body(self.inputs(observation)))
-        if self.log_std is not None and self.action_moments is not None:
-            spread = self.action_moments.variance.sqrt()
-            shift, scale = shift_and_scale(self.action_moments.mean, spread, self.is_bounded)
-            raw = torch.addcmul(shift, scale, output)
-            mean = torch.where(self.is_bounded, raw.tanh(), raw)
-            log_std = self.log_std.clamp(min=LOWEST_LOG_STD) + spread.clamp(min=TINY).log()
-            output = torch.cat([mean, log_std.expand_as(mean)], -1)
-        elif action_mask is not None:
-            output = output.masked_fill(~action_mask, FORBIDDEN_LOGIT)
-        return distribution(self.actions, output)
+        parameters = parameters_from(self.actions, output, action_mask, self._gaussian)
+        return distribution(self.actions, parameters)
+
+    def _gaussian(self, output: Tensor) -> Tensor:
+        assert self.log_std is not None
+        assert self.action_moments is not None
+        spread = self.action_moments.variance.sqrt()
+        shift, scale = shift_and_scale(self.action_moments.mean, spread, self.is_bounded)
+        raw = torch.addcmul(shift, scale, output)
+        mean = torch.where(self.is_bounded, raw.tanh(), raw)
+        log_std = self.log_std.clamp(min=LOWEST_LOG_STD) + spread.clamp(min=TINY).log()
+        return torch.cat([mean, log_std.expand_as(mean)], -1)
 
 
 class DataCritics(Critics):
@@ -68,15 +68,19 @@ class DataCritics(Critics):
     """
 
     def __init__(self, architecture: Architecture, actions: ActionLayout, critics: int) -> None:
-        is_box = actions.kind == "continuous"
-        width = len(actions.low) if is_box else sum(actions.sizes)
-        super().__init__(architecture, width, critics, 1, layer_norm=True, dropout=0.0)
-        self.action_moments = Standardizer((width,)) if is_box else None
-        self.one_hot = None if is_box else OneHotInput(actions.sizes)
+        super().__init__(architecture, actions.width, critics, 1, layer_norm=True, dropout=0.0)
+        self.actions = actions
+        self.action_moments = Standardizer((actions.box_dims,)) if actions.box_dims else None
+        self.one_hot = OneHotInput(actions.sizes) if actions.sizes else None
 
     def values(self, observation: Tensor, action: Tensor) -> Tensor:
-        encode: nn.Module = self.one_hot or self.action_moments  # type: ignore[assignment]
-        return self(observation, encode(action)).squeeze(-1)
+        return self(observation, self._features_of(action)).squeeze(-1)
+
+    def _features_of(self, action: Tensor) -> Tensor:
+        if self.one_hot is None or self.action_moments is None:
+            return (self.one_hot or self.action_moments)(action)  # type: ignore[misc]
+        indices, reals = self.actions.split(action)
+        return torch.cat([self.one_hot(indices.long()), self.action_moments(reals)], 1)
 
 
 class ValueNetwork(nn.Module):

@@ -6,11 +6,12 @@ and one tensor is all that a rollout must keep to know the policy that acted.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lit_drl.functional.arrays import to_numpy, to_tensor
 from lit_drl.functional.td import of_action
@@ -22,6 +23,8 @@ FORBIDDEN_LOGIT = -1e9
 
 class Distribution(ABC):
     """Log-probabilities, entropies and KLs have shape [batch]."""
+
+    mean: Tensor  # of the Box dimensions, if there are any
 
     def __init__(self, parameters: Tensor) -> None:
         self.parameters = parameters
@@ -106,7 +109,7 @@ class MultiCategorical(Distribution):
     def fisher_roots(self) -> Iterator[Tensor]:
         for index, choice in enumerate(self.choices):
             margins = sum(self.sizes[:index]), sum(self.sizes[index + 1 :])
-            yield from (torch.nn.functional.pad(root, margins) for root in choice.fisher_roots())
+            yield from (pad(root, margins) for root in choice.fisher_roots())
 
 
 class Gaussian(Distribution):
@@ -143,9 +146,60 @@ class Gaussian(Distribution):
             yield diagonal * one_hot
 
 
+class Mixed(Distribution):
+    """Independent choices and a Gaussian. The choices come first, in parameters as in actions."""
+
+    def __init__(self, parameters: Tensor, sizes: tuple[int, ...]) -> None:
+        super().__init__(parameters)
+        self.widths = [sum(sizes), parameters.shape[-1] - sum(sizes)]
+        logits, of_boxes = parameters.split(self.widths, -1)
+        self.discrete, self.box = MultiCategorical(logits, sizes), Gaussian(of_boxes)
+        self.mean = self.box.mean
+
+    def mode(self) -> Tensor:
+        return torch.cat([self.discrete.mode().to(self.mean.dtype), self.mean], -1)
+
+    def sample(self, rng: np.random.Generator) -> Tensor:
+        return torch.cat([self.discrete.sample(rng).to(self.mean), self.box.sample(rng)], -1)
+
+    def log_prob(self, action: Tensor) -> Tensor:
+        indices, reals = action.split([len(self.discrete.sizes), self.mean.shape[-1]], -1)
+        return self.discrete.log_prob(indices.long()) + self.box.log_prob(reals)
+
+    def entropy(self) -> Tensor:
+        return self.discrete.entropy() + self.box.entropy()
+
+    def kl_from(self, old_parameters: Tensor) -> Tensor:
+        logits, of_boxes = old_parameters.split(self.widths, -1)
+        return self.discrete.kl_from(logits) + self.box.kl_from(of_boxes)
+
+    def fisher_roots(self) -> Iterator[Tensor]:
+        yield from (pad(root, (0, self.widths[1])) for root in self.discrete.fisher_roots())
+        yield from (pad(root, (self.widths[0], 0)) for root in self.box.fisher_roots())
+
+
+def parameters_from(
+    layout: ActionLayout,
+    output: Tensor,
+    action_mask: Tensor | None,
+    gaussian: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """From a head's output. `gaussian` gives the parameters of its Box dimensions."""
+    if layout.kind == "continuous":
+        return gaussian(output)
+    if layout.kind != "mixed":
+        return _masked(output, action_mask)
+    logits, of_boxes = output.split([sum(layout.sizes), layout.box_dims], -1)
+    return torch.cat([_masked(logits, action_mask), gaussian(of_boxes)], -1)
+
+
+def _masked(logits: Tensor, action_mask: Tensor | None) -> Tensor:
+    return logits if action_mask is None else logits.masked_fill(~action_mask, FORBIDDEN_LOGIT)
+
+
 def distribution(layout: ActionLayout, parameters: Tensor) -> Distribution:
     if layout.kind == "discrete":
         return Categorical(parameters)
     if layout.kind == "multi-discrete":
         return MultiCategorical(parameters, layout.sizes)
-    return Gaussian(parameters)
+    return Mixed(parameters, layout.sizes) if layout.kind == "mixed" else Gaussian(parameters)

@@ -1,6 +1,7 @@
 """The body of a network: an encoder that suits the observations, then hidden layers."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -12,7 +13,10 @@ from torch import Tensor, nn
 from lit_drl.errors import ConfigError
 from lit_drl.networks.inputs import Inputs, Preprocessing
 from lit_drl.networks.modes import device_of, evaluation_mode
+from lit_drl.networks.sets import SetEncoder
 from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import Part
+from lit_drl.spaces.sets import SetPart
 
 MakeLinear = Callable[[int, int], nn.Module]
 EncoderName = Literal["nature", "nature-unscaled", "nature-sb3", "fast"]
@@ -74,7 +78,12 @@ class Concatenate(nn.ModuleList):
     """Encodes each part of a Dict or Tuple, and joins the features."""
 
     def forward(self, parts: dict[str, Tensor]) -> Tensor:
-        return torch.cat([encode(x) for encode, x in zip(self, parts.values(), strict=True)], 1)
+        inputs, features = list(parts.values()), []
+        for encode in self:
+            taken = encode.num_inputs if isinstance(encode, SetEncoder) else 1
+            features.append(encode(*inputs[:taken]))
+            inputs = inputs[taken:]
+        return torch.cat(features, 1)
 
 
 @dataclass(frozen=True)
@@ -133,13 +142,16 @@ class Architecture:
         return IMAGE_ENCODERS[self.encoder] if isinstance(self.encoder, str) else None
 
     def _default_encoder(self) -> nn.Module:
-        encoders = [
-            self._convolutions(*self.preprocessing.image_shape(part))
-            if part.kind == "image"
-            else nn.Flatten()
-            for part in self.layout.only(self.reads).parts
-        ]
+        encoders = [self._encoder_of(*group) for group in self.layout.only(self.reads).groups()]
         return Concatenate(encoders) if self.layout.is_composite else encoders[0]
+
+    def _encoder_of(self, part: Part, *others: Part) -> nn.Module:
+        if isinstance(part, SetPart):
+            items = [each.item for each in (part, *others) if each.kind != "count"]
+            return SetEncoder(len(items), sum(sum(x.sizes) or math.prod(x.shape) for x in items))
+        if part.kind == "image":
+            return self._convolutions(*self.preprocessing.image_shape(part))
+        return nn.Flatten()
 
     def _convolutions(self, channels: int, height: int, width: int) -> nn.Module:
         is_legacy = self.preprocessing.is_legacy

@@ -3,21 +3,20 @@
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from lit_drl.functional.shifts import shifted
 from lit_drl.networks.normalization import ClippedMoments, MeanOverRanks, Standardizer
-from lit_drl.spaces.observations import (
-    ObservationLayout,
-    Part,
-    channels_first_shape,
-    has_channels_last,
-)
+from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import Part, channels_first_shape, has_channels_last
+from lit_drl.spaces.paths import KeyPath, dotted
+from lit_drl.spaces.sets import SetPart
 
 EncoderInput = Tensor | dict[str, Tensor]
+Piece = tuple[Part, Any, Tensor]  # a part, the module that converts it, and a batch of it
 _GOALS = ("achieved_goal",), ("desired_goal",)
 
 
@@ -50,7 +49,7 @@ class Preprocessing:
     ) -> Standardizer | ClippedMoments | None:
         if self.is_legacy:
             return ClippedMoments(shape) if self.normalize and part.kind == "vector" else None
-        is_kept = self.keeps_integers and "float" not in part.box_dtype
+        is_kept = self.keeps_integers and "float" not in part.box_dtype and part.kind != "count"
         return Standardizer(shape) if self.normalize and part.has_units and not is_kept else None
 
 
@@ -124,6 +123,42 @@ class ImageInput(nn.Module):
         return pixels.mul_(1 / self.byte_divisor) if self.is_scaled else pixels
 
 
+class ItemsInput(nn.Module):
+    """One array of a set's items, [batch, slots, features], which is 0 for padding.
+
+    All slots share one normaliser, and it sees only real items.
+    """
+
+    def __init__(self, part: SetPart, preprocessing: Preprocessing) -> None:
+        super().__init__()
+        self.of_item: Any = _input_for(part.item, preprocessing)
+
+    @property
+    def moments(self) -> Standardizer | ClippedMoments | None:
+        return getattr(self.of_item, "moments", None)
+
+    def forward(self, items: Tensor, is_real: Tensor) -> Tensor:
+        batch, slots = is_real.shape
+        rows, keeps = items.reshape(batch * slots, -1), is_real.reshape(-1, 1)
+        # Padding may hold anything, even NaN or no category at all.
+        rows = rows.where(keeps, rows.new_zeros(())).reshape(-1, *items.shape[2:])
+        return (self.of_item(rows).flatten(1) * keeps).reshape(batch, slots, -1)
+
+
+def _input_for(part: Part, preprocessing: Preprocessing) -> nn.Module:
+    if isinstance(part, SetPart) and part.kind != "count":
+        return ItemsInput(part, preprocessing)
+    if part.kind == "categorical":
+        return OneHotInput(part.sizes)
+    return (ImageInput if part.kind == "image" else VectorInput)(part, preprocessing)
+
+
+def _real_items(count: Tensor, max_size: int) -> Tensor:
+    """[batch, slots]. The look-up makes an exported graph fail on a count above `max_size`."""
+    counts = torch.arange(max_size + 1, device=count.device)
+    return counts[:-1] < counts.index_select(0, count)[:, None]
+
+
 def _interleaved(images: Tensor) -> Tensor:
     """A stack of four byte frames, made channels-last by packing each pixel into an int32.
 
@@ -148,7 +183,10 @@ def _converted(convert: nn.Module, values: Tensor, shift: Tensor | None) -> Tens
 
 
 class Inputs(nn.Module):
-    """Gives a tensor for a simple space, and a dict by dotted name for a Dict or a Tuple."""
+    """Gives a tensor for a simple space, and a dict by dotted name for any other.
+
+    A set gives its items, their count, and a mask that is True for the real items.
+    """
 
     def __init__(
         self,
@@ -160,13 +198,7 @@ class Inputs(nn.Module):
         super().__init__()
         preprocessing = preprocessing or Preprocessing()
         self.layout, self.preprocessing, self.reads = layout, preprocessing, reads
-        self.parts = nn.ModuleList()
-        for part in layout.only(reads).parts:
-            if part.kind == "categorical":
-                self.parts.append(OneHotInput(part.sizes))
-            else:
-                kind = ImageInput if part.kind == "image" else VectorInput
-                self.parts.append(kind(part, preprocessing))
+        self.parts = nn.ModuleList(_input_for(x, preprocessing) for x in layout.only(reads).parts)
         is_float_vector = layout.dtype == "float32" and len(layout.shape) == 1
         self.changes_nothing = is_float_vector and not (
             self.normalizers() or layout.parts[0].is_bytes
@@ -179,8 +211,16 @@ class Inputs(nn.Module):
         if not self.layout.is_composite:
             (only,) = self.parts
             return _converted(only, observation, shift)
-        pieces = self._pieces(observation)
-        return {part.name: _converted(convert, values, shift) for part, convert, values in pieces}
+        pieces = list(self._pieces(observation))
+        masks, inputs = _masks_of_sets(pieces), {}
+        for part, convert, values in pieces:
+            if isinstance(convert, ItemsInput):
+                inputs[part.name] = convert(values, masks[part.path_in_env])
+            else:
+                inputs[part.name] = _converted(convert, values, shift)
+            if part.kind == "count":
+                inputs[dotted((*part.path_in_env, "mask"))] = masks[part.path_in_env]
+        return inputs
 
     def example(self) -> EncoderInput:
         """Two blank observations, with which to find an encoder's output size."""
@@ -188,21 +228,24 @@ class Inputs(nn.Module):
 
     def scale_as(self, layout: ObservationLayout) -> None:
         """Divide by 255 just the parts that `layout` does, as a checkpoint's weights expect."""
-        self.layout = layout
+        self.layout = layout.with_max_set_size(self.layout.max_set_size)
         for convert, part in zip(self.parts, layout.only(self.reads).parts, strict=True):
-            if isinstance(convert, VectorInput | ImageInput):
-                convert.is_scaled = part.is_scaled
+            if isinstance(own := getattr(convert, "of_item", convert), VectorInput | ImageInput):
+                own.is_scaled = part.is_scaled
 
     def normalizers(self) -> list[Standardizer | ClippedMoments]:
         found = (getattr(convert, "moments", None) for convert in self.parts)
         return [moments for moments in found if moments is not None]
 
     def update_statistics(self, observation: Tensor, mean_over_ranks: MeanOverRanks) -> None:
-        pieces = self._pieces(observation)
+        pieces = list(self._pieces(observation))
+        masks = _masks_of_sets(pieces)
+        pieces = [piece for piece in pieces if getattr(piece[1], "moments", None) is not None]
         samples = {
-            part.path: convert.samples(values)
+            part.path: convert.of_item.samples(values[masks[part.path_in_env]])
+            if isinstance(convert, ItemsInput)
+            else convert.samples(values)
             for part, convert, values in pieces
-            if isinstance(convert, VectorInput | ImageInput) and convert.moments is not None
         }
         # Hindsight puts achieved goals in the place of desired ones, so the two share statistics.
         goals = [samples[path] for path in _GOALS if path in samples]
@@ -212,8 +255,10 @@ class Inputs(nn.Module):
             and not self.preprocessing.is_legacy
         ):
             samples |= dict.fromkeys(_GOALS, torch.cat(goals))
-        for moments, batch in zip(self.normalizers(), samples.values(), strict=True):
-            moments.update(batch, mean_over_ranks)
+        for part, convert, _ in pieces:
+            moments = convert.moments
+            update = moments.update_if_any if isinstance(convert, ItemsInput) else moments.update
+            update(samples[part.path], mean_over_ranks)
 
     def set_background(self, observation: Tensor) -> None:
         """Set the background image, which is subtracted from frames, from a batch of one."""
@@ -224,11 +269,19 @@ class Inputs(nn.Module):
                 blank = picture.amax((2, 3), keepdim=True) == 0
                 part.background.copy_(torch.where(blank, picture[:, -1:], picture))
 
-    def _pieces(self, observation: Tensor) -> Iterator[tuple[Part, nn.Module, Tensor]]:
+    def _pieces(self, observation: Tensor) -> Iterator[Piece]:
         parts, pieces = self.layout.parts, self.layout.split(observation)
         if self.reads is not None:
             parts, pieces = tuple(parts[at] for at in self.reads), [pieces[at] for at in self.reads]
         return zip(parts, self.parts, pieces, strict=True)
+
+
+def _masks_of_sets(pieces: list[Piece]) -> dict[KeyPath, Tensor]:
+    return {
+        part.set_path: _real_items(values, part.max_size)
+        for part, _, values in pieces
+        if isinstance(part, SetPart) and part.kind == "count"
+    }
 
 
 def inputs_of(module: nn.Module) -> list[Inputs]:

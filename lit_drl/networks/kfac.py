@@ -12,6 +12,7 @@ from lit_drl.functional.trust_region import kronecker_solve
 from lit_drl.networks.actor_critic import Actor
 from lit_drl.networks.distributions import Distribution
 from lit_drl.networks.normalization import MeanOverRanks
+from lit_drl.networks.sets import ItemLinear
 
 Layer = nn.Linear | nn.Conv2d
 LOG_STD_FISHER = 2.0  # exact, whatever the state
@@ -67,7 +68,9 @@ def _factors(
         if layer in outputs:
             raise ConfigError("fisher='kfac' cannot cover a layer used twice. Use fisher='cg'.")
         rows = _input_rows(layer, inputs[0].detach())
-        input_factors[layer], outputs[layer] = rows.T @ rows / len(rows), output
+        if isinstance(layer, ItemLinear):  # padding is no input
+            rows = rows[inputs[1].flatten()]
+        input_factors[layer], outputs[layer] = rows.T @ rows / max(1, len(rows)), output
         return output.clone()  # an in-place activation must not change what was kept
 
     hooks = [layer.register_forward_hook(watch) for layer in layers]

@@ -109,18 +109,17 @@ class RecurrentNetwork(ActorCriticNetwork):
         design: MemoryDesign,
         **kwargs: bool,
     ) -> None:
-        sizes = (1,) * len(actions.low) if actions.kind == "continuous" else actions.sizes
         self.design = design
-        self.previous_width = sum(sizes) * design.takes_action + design.takes_reward
+        self.previous_width = actions.width * design.takes_action + design.takes_reward
         super().__init__(architecture, actions, critic, **kwargs)
         self.reward_moments = RewardScale(is_centred=False) if design.scales_reward else None
         layers = [layer for layer in self.modules() if isinstance(layer, RecurrentLayer)]
         self.state_widths = [layer.state_width for layer in layers]
         self.width = sum(self.state_widths) + self.previous_width
-        pairs = [(axis, choice) for axis, size in enumerate(sizes) for choice in range(size)]
-        for name, values in zip(("axes", "choices"), zip(*pairs, strict=True), strict=True):
+        axes = [axis for axis, size in enumerate(actions.sizes) for _ in range(size)]
+        choices = [choice for size in actions.sizes for choice in range(size)]
+        for name, values in (("axes", axes), ("choices", choices), ("limits", actions.limits)):
             self.register_buffer(name, torch.tensor(values), persistent=False)
-        self.register_buffer("limits", torch.tensor(actions.limits), persistent=False)
 
     def new_body(self, architecture: Architecture, copy_encoder: bool) -> tuple[nn.Sequential, int]:
         sizes, design = architecture.hidden_sizes, self.design
@@ -180,11 +179,12 @@ class RecurrentNetwork(ActorCriticNetwork):
     def _memory_after(self, states: list[Tensor], action: Tensor) -> Tensor:
         """The reward's column is zero, until the env has given it."""
         previous = []
-        if self.design.takes_action and self.actions.kind == "continuous":
-            previous.append(action.clamp(self.limits[0], self.limits[1]))  # as the env gets it
-        elif self.design.takes_action:
-            chosen = action.reshape(action.shape[0], -1).index_select(1, self.axes)
-            previous.append((chosen == self.choices).float())
+        if self.design.takes_action:
+            indices, reals = self.actions.split(action)
+            if self.actions.discrete_dims:
+                previous.append((indices.index_select(1, self.axes) == self.choices).float())
+            if self.actions.box_dims:
+                previous.append(reals.clamp(self.limits[0], self.limits[1]))  # as the env gets it
         if self.design.takes_reward:
             previous.append(torch.zeros_like(states[0][:, :1]))
         return torch.cat([*states, *previous], 1)

@@ -37,9 +37,14 @@ class RunningMoments(nn.Module):
         self.variance.lerp_(variance, share).add_(share * (1 - share) * shift.square())
         self.mean.add_(share * shift)
 
+    def update_if_any(self, batch: Tensor, mean_over_ranks: MeanOverRanks) -> None:
+        """For batches that may be empty. Only the ranks that have samples count."""
+        if share := mean_over_ranks(batch.new_full((), len(batch) > 0)):
+            self.update(batch, lambda value: mean_over_ranks(value) / share)
+
     def _mean_of(self, batch: Tensor, size: Tensor, mean_over_ranks: MeanOverRanks) -> Tensor:
         # Summed as differences, so that a feature that is constant has a variance of exactly 0.
-        origin = mean_over_ranks(batch[0])
+        origin = mean_over_ranks(batch[:1].sum(0))
         return origin + mean_over_ranks((batch - origin).sum(0)) / size
 
 

@@ -21,6 +21,7 @@ from lit_drl.envs.source import EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.episodes import STEPS_WITHOUT_A_TIME_LIMIT
 from lit_drl.extras import missing_extra
+from lit_drl.spaces.nesting import leaves
 
 
 @dataclass(frozen=True)
@@ -93,11 +94,17 @@ class RenderedEnv:
                 if self.model.memory_width:
                     memory = encode_memory(self.model, player.memory, reward, 1)
                 action = player.act(seen, mask, reward=reward)
-                observation, score, terminated, truncated = checked_env.step(action)
+                observation, score, terminated, truncated = checked_env.step(self._decoded(action))
                 reward = np.clip(score, -1, 1) if self.atari and self.atari.clip_rewards else score
                 yield Step(frame, seen, action, float(score), float(reward), mask, memory)
                 if terminated or truncated:
                     return
+
+    def _decoded(self, action: Any) -> Any:
+        layout = self.model.spaces.action
+        if not layout.is_nested:
+            return action
+        return layout.pack({path: np.asarray(x)[None] for path, x in leaves(action).items()})[0]
 
     def _render(self) -> np.ndarray:
         try:

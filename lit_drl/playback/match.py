@@ -20,6 +20,7 @@ from lit_drl.envs.source import Env, EnvSource
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.episodes import MOST_ENVS, STEPS_WITHOUT_A_TIME_LIMIT
 from lit_drl.evaluation.games import RESULTS, Table, elo, result_of
+from lit_drl.spaces.sets import AMPLE_SET_SIZE
 
 THEIRS = "theirs"
 
@@ -164,7 +165,8 @@ def cast(side: Team, name: str) -> PlayerKey:
 
 def _source(players: list[Player], env: Env | None, kwargs: dict[str, Any] | None) -> EnvSource:
     if env is not None:
-        return EnvSource(env, checks.default(kwargs, {}), alone=True)
+        # Each module pads a set to its own max_set_size.
+        return EnvSource(env, checks.default(kwargs, {}), alone=True, max_set_size=AMPLE_SET_SIZE)
     for player in players:
         if isinstance(player, ModulePlayer):
             source = player.model.eval_source

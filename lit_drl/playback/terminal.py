@@ -9,6 +9,7 @@ import numpy as np
 from lit_drl.envs.agents.game import OURS, Game, Seat
 from lit_drl.envs.history import are_allowed
 from lit_drl.errors import ConfigError
+from lit_drl.spaces.actions import ActionLayout
 
 MOST_ACTIONS_TO_LIST = 60
 
@@ -23,9 +24,9 @@ class Person:
 
     def watch(self, game: Game) -> None:
         """Tell of the agent's moves, and show how the game ended."""
-        for name, action in game.last_actions.items():
+        for name in game.last_actions:
             if game.players[name] is OURS:
-                print(f"The agent, as {name}, plays {action}.")
+                print(f"The agent, as {name}, plays {game.last_action_of(name)}.")
         if game.is_over and self._seat is not None:
             print(f"\n{self._picture(self._seat)}\n")
 
@@ -43,7 +44,7 @@ class Person:
             except EOFError:
                 raise ConfigError("The input ended before the game did.") from None
             with suppress(ConfigError):
-                action = layout.decode(layout.checked(typed.replace(",", " ").split())[None])
+                action = layout.decode(layout.checked(_parsed(layout, typed))[None])
                 if mask is None or are_allowed(layout, action, mask[None]):
                     return action[0].tolist()
             print(f"{typed!r} is not one of the moves.")
@@ -57,6 +58,16 @@ class Person:
         if not is_board or seat.spaces.action.kind != "discrete":
             return f"You see: {seen}"
         return _board(seen, seat.spaces.action.sizes[0])
+
+
+def _parsed(layout: ActionLayout, typed: str) -> Any:
+    """The numbers of each part of the action, in the order of its space."""
+    words, parts = typed.replace(",", " ").split(), {}
+    if len(words) != len(layout.low):
+        raise ConfigError(f"A move is {len(layout.low)} numbers.")
+    for path, part in layout.by_path.items():
+        parts[path], words = words[: len(part.low)], words[len(part.low) :]
+    return layout.nest(parts)
 
 
 def _board(planes: np.ndarray, actions: int) -> str:

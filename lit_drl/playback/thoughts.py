@@ -1,5 +1,6 @@
 """An agent's Q-values, return distributions or policy, drawn beside the game."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from PIL import Image, ImageDraw, ImageFont
 from lit_drl.acting.agent import encode_step
 from lit_drl.algorithms import IQL
 from lit_drl.playback.episode import Step
+from lit_drl.spaces.nesting import leaves
+from lit_drl.spaces.paths import dotted
 
 WIDTH, MARGIN, LABEL_WIDTH, MIN_HEIGHT = 340, 12, 84, 240
 CHOSEN, OTHER, TEXT = "#f58518", "#4c78a8", "#222222"
@@ -88,24 +91,12 @@ class PolicyPanel:
             q_values = model.q_values(step.observation).tolist()
             self._widen(np.array(q_values))
             return "Q-values", self._by_action(step, q_values)
-        if layout.kind == "continuous":
-            self.low, self.high = -1.0, 1.0
-            scaled = layout.encode(step.action)[0].tolist()
-            return "Scaled action", [(f"Axis {i}", True, value) for i, value in enumerate(scaled)]
-        with model.evaluating():
-            batch = _as_batch(model, step)
-            if hasattr(model, "network"):
-                policy = model.network.policy_of(batch)
-            else:
-                policy = model.actor(batch["observation"], batch["action_mask"])
-        self.low, self.high = 0.0, 1.0
         if layout.kind == "discrete":
-            return "Policy", self._by_action(step, policy.log_probs[0].exp().tolist())
-        return "Policy", [
-            (f"Axis {axis}: {index}", index == int(choice.mode()), probability)
-            for axis, choice in enumerate(policy.choices)
-            for index, probability in enumerate(choice.log_probs[0].exp().tolist())
-        ]
+            self.low, self.high = 0.0, 1.0
+            return "Policy", self._by_action(step, _probabilities(model, step)[0])
+        self.low, self.high = -1.0 if layout.box_dims else 0.0, 1.0
+        title = {"continuous": "Scaled action", "mixed": "Policy, scaled action"}
+        return title.get(layout.kind, "Policy"), list(_by_dimension(model, step))
 
     def _by_action(self, step: Step, contents: list[Any]) -> list[tuple[str, bool, Any]]:
         first, chosen = int(self.model.spaces.action.low[0]), _chosen(self.model, step)
@@ -118,6 +109,32 @@ class PolicyPanel:
 
     def _fraction(self, value: float) -> float:
         return min(1.0, max(0.0, (value - self.low) / (self.high - self.low)))
+
+
+def _by_dimension(model: Any, step: Step) -> Iterator[tuple[str, bool, float]]:
+    """A row for each choice's probability, and one for each Box dimension's value in [-1, 1]."""
+    layout, actions = model.spaces.action, leaves(step.action)
+    probabilities = iter(_probabilities(model, step) if layout.sizes else ())
+    for path, part in layout.by_path.items():
+        for axis, value in enumerate(np.ravel(part.checked(actions[path])).tolist()):
+            name = dotted(path if len(part.low) == 1 else (*path, axis)) if path else f"Axis {axis}"
+            if part.kind == "continuous":
+                yield name, True, value
+            else:
+                yield from (
+                    (f"{name}: {i}", i == value, x) for i, x in enumerate(next(probabilities))
+                )
+
+
+def _probabilities(model: Any, step: Step) -> list[list[float]]:
+    """Of the choices in each discrete dimension."""
+    batch, sizes = _as_batch(model, step), list(model.spaces.action.sizes)
+    with model.evaluating():
+        if hasattr(model, "network"):
+            policy = model.network.policy_of(batch)
+        else:
+            policy = model.actor(batch["observation"], batch["action_mask"])
+    return [x.softmax(-1).tolist() for x in policy.parameters[0, : sum(sizes)].split(sizes)]
 
 
 def _as_batch(model: Any, step: Step) -> dict[str, Any]:

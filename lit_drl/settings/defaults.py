@@ -8,7 +8,7 @@ from torch import nn
 from lit_drl.networks.encoders import IMAGE_ENCODERS, SMALL_IMAGE_ENCODER
 from lit_drl.settings.declare import Derived, shown
 from lit_drl.settings.resolve import Settings
-from lit_drl.spaces.observations import channels_first_shape
+from lit_drl.spaces.parts import channels_first_shape
 
 
 def is_legacy(settings: Settings) -> bool:

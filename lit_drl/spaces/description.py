@@ -1,6 +1,6 @@
 """All that a network needs to know of an env."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from lit_drl.spaces.actions import ActionLayout
-from lit_drl.spaces.observations import ObservationLayout, Part
+from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import Part
+from lit_drl.spaces.paths import KeyPath
 from lit_drl.spaces.roster import AGENT_ID, CENTRAL_STATE, Roster
 
 MASK_KEY = "action_mask"
@@ -43,7 +45,23 @@ class Spaces:
     def observed_mask(self, encoded: Tensor | list[Tensor]) -> Tensor:
         """The action masks inside a batch of encoded observations."""
         pieces = zip(self.observation.parts, self.observation.split(encoded), strict=True)
-        return torch.cat([x.flatten(1) != 0 for part, x in pieces if part.path[0] == MASK_KEY], 1)
+        return self.flat_mask({part.path[1:]: x for part, x in pieces if part.path[0] == MASK_KEY})
+
+    def flat_mask(self, batches: Mapping[KeyPath, Tensor]) -> Tensor:
+        """[batch, choices], from a batch of each array of a mask."""
+        given = {path: batch.flatten(1) != 0 for path, batch in batches.items()}
+        first = next(iter(given.values()))
+        pieces = self.action.order_masks(given, lambda n: first.new_ones(first.shape[0], n))
+        return torch.cat(pieces, 1)
+
+    def with_max_set_size(self, size: int | None) -> "Spaces":
+        """No weight depends on it, so a trained network can take another."""
+        layout = self.observation.with_max_set_size(size)
+        return self if layout == self.observation else replace(self, observation=layout)
+
+    def resized_like(self, other: "Spaces") -> "Spaces":
+        size = other.observation.max_set_size
+        return self if size is None else self.with_max_set_size(size)
 
     @property
     def has_asymmetric_critic(self) -> bool:
@@ -91,11 +109,9 @@ class Spaces:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Spaces":
-        parts = tuple(Part(**part) for part in plain["observation"]["parts"])
-        action = ActionLayout(**plain["action"])
         return cls(
-            ObservationLayout(parts),
-            action,
+            ObservationLayout.from_plain(plain["observation"]),
+            ActionLayout.from_plain(plain["action"]),
             plain["has_action_mask"],
             plain["mask_source"],
             Roster(**plain["roster"]) if "roster" in plain else None,
@@ -105,7 +121,7 @@ class Spaces:
 
     def __str__(self) -> str:
         shapes = ", ".join(f"{part.kind} {list(part.shape)}" for part in self.observation.parts)
-        action = self.action
-        size = action.shape if action.kind == "continuous" else action.sizes
-        masked = "masked " * self.has_action_mask
-        return f"observations ({shapes}) and {masked}{action.kind} actions {list(size)}"
+        action, masked = self.action, "masked " * self.has_action_mask
+        size = list(action.shape if action.kind == "continuous" else action.sizes)
+        detail = action if action.is_nested else size
+        return f"observations ({shapes}) and {masked}{action.kind} actions {detail}"

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lit_drl.errors import ConfigError
-from lit_drl.spaces.observations import ObservationLayout, Part
+from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import Part
 
 
 @dataclass(frozen=True)

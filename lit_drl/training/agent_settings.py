@@ -11,6 +11,7 @@ from lit_drl.settings.declare import Auto, Derived, Setting, When, group, settin
 from lit_drl.settings.defaults import has_encoder
 from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
+from lit_drl.spaces.paths import dotted
 from lit_drl.spaces.roster import AGENT_ID, CENTRAL_STATE
 
 ROLES = tuple(each.name for each in fields(Roles))
@@ -141,6 +142,10 @@ def _parts(settings: Settings, argument: str) -> tuple[int, ...] | None:
                 f"{did_you_mean(key, names)}"
             )
     read = [i for i, name in enumerate(names) if not keys or any(is_under(name, k) for k in keys)]
+    for together in own.groups():
+        if 0 < sum(own.parts.index(part) in read for part in together) < len(together):
+            name = dotted(together[0].path_in_env) or "the observation"
+            raise ConfigError(f"{argument} has only a part of {name}. A Sequence is read whole.")
     added = (AGENT_ID, CENTRAL_STATE) if argument == "critic_keys" else (AGENT_ID,)
     parts = spaces.observation.parts
     read += [index for index in range(len(names), len(parts)) if parts[index].path[0] in added]

@@ -115,6 +115,7 @@ def require_code_again(stored: dict[str, Any], arguments: Arguments) -> None:
 
 def spaces_to_go_on_with(stored: Spaces, own: Spaces, env: str) -> Spaces:
     """The weights go with the env as it was read when they were trained."""
+    stored = stored.resized_like(own)
     if not stored.suits(own):
         raise CheckpointError(
             f"The checkpoint has {stored}, but {env} has {own}, or other bounds. Use the env that "

@@ -23,7 +23,8 @@ from lit_drl.training.checkpointing import IS_RESTORING
 from lit_drl.training.resolution import resolve
 
 _NOT_OF_THE_NETWORK = {"seed", "init_from", "initial_temperature"}
-_MAY_DIFFER = {"temperature", "baseline"}  # taken if left open, since they decide what is built
+# Taken if left open, since they decide what is built.
+_MAY_DIFFER = {"temperature", "baseline", "max_set_size"}
 _TEMPERATURE = "log_temperature"
 # Algorithms whose networks' outputs mean the same.
 _KINDS = (

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lit_drl.checkpoints.pretrained import FromCheckpoint, Pretrained
 from lit_drl.networks.data_policy import TINY, shift_and_scale
@@ -53,8 +54,8 @@ class FromOffline(FromCheckpoint):
     taker: str = ""
 
     @property
-    def _is_box(self) -> bool:
-        return self.spaces.action.kind == "continuous"
+    def _has_boxes(self) -> bool:
+        return self.spaces.action.box_dims > 0
 
     @property
     def _gives_critics(self) -> bool:
@@ -62,7 +63,7 @@ class FromOffline(FromCheckpoint):
 
     def network_arguments(self) -> dict[str, Any]:
         if self.taker in _POLICY_GRADIENTS:
-            own = {"memory": None, "normalize_rewards": True, "squash_mean": self._is_box}
+            own = {"memory": None, "normalize_rewards": True, "squash_mean": self._has_boxes}
             # A new critic's gradients would wreck shared layers. REINFORCE may have no critic.
             return own | {"shared_network": None if self.taker == "REINFORCE" else False}
         if self.algorithm == "CQL":
@@ -97,7 +98,7 @@ class FromOffline(FromCheckpoint):
     def _for_a_policy_gradient(self) -> Weights:
         taken = _renamed(self.weights, "actor.inputs.", "network.inputs.")
         taken |= _renamed(self.weights, "actor.body.", "network.actor.body.")
-        if not self._is_box:
+        if not self._has_boxes:
             return taken | _renamed(self.weights, "actor.head.", "network.actor.head.")
         weight, bias, _ = self._head()
         head = {"head.weight": weight, "head.bias": bias, "log_std": self._log_std(self._spread)}
@@ -126,7 +127,9 @@ class FromOffline(FromCheckpoint):
         is_bounded = torch.tensor(self.spaces.action.is_bounded, device=mean.device)
         shift, scale = shift_and_scale(mean, self._spread, is_bounded)
         weight, bias = (self.weights[f"actor.head.{name}"] for name in ("weight", "bias"))
-        return scale[:, None] * weight, shift + scale * bias, scale
+        logits = (sum(self.spaces.action.sizes), 0)  # they come first, and stay as they are
+        gain, offset = pad(scale, logits, value=1.0), pad(shift, logits)
+        return gain[:, None] * weight, offset + gain * bias, scale
 
     def _log_std(self, scale: Tensor) -> Tensor:
         # An action that never varied in the data is explored as one that spans the bounds.

@@ -13,10 +13,11 @@ from lit_drl.settings.plain import DATASETS, is_same
 from lit_drl.settings.resolve import Settings
 from lit_drl.settings.signature import built_in_base
 from lit_drl.spaces.description import Spaces
+from lit_drl.spaces.sets import AMPLE_SET_SIZE
 from lit_drl.training.agent_settings import ROLES, resolve_agents, roles_of
 from lit_drl.training.dataset_source import DatasetSource, NoEnv
 
-_SPACES = (*ENV_ARGUMENTS, "agents", "agent_ids", "central_critic")
+_SPACES = (*ENV_ARGUMENTS, "agents", "agent_ids", "central_critic", "max_set_size")
 _SOURCE = (*ENV_ARGUMENTS, *ROLES, "subprocess_envs", "info_keys")
 
 
@@ -38,6 +39,8 @@ def resolve(
         has_own_rates=cls.configure_optimizers is not ours,
         is_loaded=stored_spaces is not None or bool(earlier and earlier.is_loaded),
     )
+    if stored_spaces is not None:
+        stored_spaces = stored_spaces.with_max_set_size(_max_set_size(settings))
     for name in arguments.declared.keys() & DATASETS:
         is_as_before = earlier is not None and _agree(settings, earlier, name)
         data = earlier.data if earlier and is_as_before else DatasetSource(getattr(settings, name))
@@ -79,13 +82,14 @@ def _find_env_beside_dataset(
     if earlier is not None and (settings.env is None or _agree(settings, earlier, *ENV_ARGUMENTS)):
         spaces = earlier.spaces
     if settings.env is None:
-        source = EnvSource(NoEnv(settings.data.name))
+        source = EnvSource(NoEnv(settings.data.name), max_set_size=settings.max_set_size)
         spaces = spaces or settings.data.open().spaces
     else:
         source = replace(_source_of(settings), alone=True)  # an instance may be a robot
         spaces = spaces or describe(source)
     if spaces.roster is not None:
         raise ConfigError(f"A dataset has one agent, but {source.name} has several. Leave env out.")
+    spaces = spaces.with_max_set_size(settings.max_set_size)
     settings.know(source=source, eval_source=source, spaces=spaces)
 
 
@@ -97,6 +101,14 @@ def _source_of(settings: Settings) -> EnvSource:
         settings.subprocess_envs,
         settings.info_keys or (),
         roles=roles_of(settings),
+        max_set_size=_max_set_size(settings),
+    )
+
+
+def _max_set_size(settings: Settings) -> int | None:
+    """A module that does not take the argument gets as far as its own check of the spaces."""
+    return (
+        settings.max_set_size if "max_set_size" in settings.arguments.declared else AMPLE_SET_SIZE
     )
 
 

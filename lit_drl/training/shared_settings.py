@@ -208,6 +208,11 @@ class NetworkSettings:
         only_with=("an image with three axes", _has_channels),
         when=When.NEVER,
     )
+    max_set_size: Setting[int | None] = setting(
+        "The most items in a Sequence observation. A longer one is an error.",
+        default=None,
+        when=When.NEVER,
+    )
     optimizer: Setting[Literal["adam", "adamw", "rmsprop", "sgd"] | Callable[..., Any]] = setting(
         "A name, or a callable that takes the parameters and lr.",
         default="adam",
@@ -239,6 +244,10 @@ def check_network_settings(settings: Settings) -> None:
         raise ConfigError(
             f"normalize_observations is for vectors and float images, but {env} has "
             f"{settings.spaces}."
+        )
+    if settings.max_set_size and not layout.set_parts:
+        raise ConfigError(
+            f"max_set_size is for Sequence observations, but {env} has {settings.spaces}."
         )
     if "lr" in (settings.optimizer_kwargs or {}):
         raise ConfigError("Set lr itself, not optimizer_kwargs.lr.")

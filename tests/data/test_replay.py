@@ -12,7 +12,8 @@ from lit_drl.data.storage import TransitionStorage
 from lit_drl.data.sum_tree import SumTree
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import Spaces
-from lit_drl.spaces.observations import ObservationLayout, Part
+from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import Part
 from tests.helpers import Batches, fit, small
 from tests.tiny_envs import Counter
 

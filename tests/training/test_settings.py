@@ -76,6 +76,7 @@ OTHER = {
     "n_step": (2, {"advantage": "n_step"}),
     "freeze_statistics": (True, {}),
     "channels": ("first", {}),
+    "max_set_size": (9, {}),
     "hindsight": (True, {}),
     "save_replay": (False, {}),
     "demonstrations": ("demonstrations", {}),

@@ -9,12 +9,13 @@ from gymnasium import spaces
 
 from lit_drl import checks
 from lit_drl.datasets.messages import KeyPath, subscripts
-from lit_drl.datasets.nesting import leaves
 from lit_drl.datasets.plain_spaces import as_space, to_plain
+from lit_drl.datasets.sets import set_parts
 from lit_drl.errors import ConfigError
+from lit_drl.spaces.nesting import leaves
 
 Role = tuple[str, KeyPath]
-"""An argument that names columns, and for an observation, the keys of one of its parts."""
+"""An argument that names columns, and the keys of a part of an observation or an action."""
 
 OBSERVATIONS = ("observation", "next_observation")
 SINGLE = ("reward", "terminated", "truncated", "time")
@@ -49,6 +50,10 @@ class TableArguments:
         self.action_space = as_space("action_space", self.action_space)
         if self.observation is None or self.action is None:
             raise ConfigError("Name the table's columns with observation and action.")
+        if set_parts(self.observation_space):
+            raise ConfigError(
+                "A table's row cannot hold a Sequence. Use OfflineDataset.from_arrays."
+            )
         self.roles = {
             (role, path): _names(role + subscripts(path), value)
             for role in ROLES
@@ -77,10 +82,14 @@ class TableArguments:
 
     def _parts(self, role: str) -> dict[KeyPath, Any]:
         value = getattr(self, role)
-        return _by_path(value, self.observation_space) if role in OBSERVATIONS else {(): value}
+        if role == "action":
+            return _by_path(role, value, self.action_space)
+        if role in OBSERVATIONS:
+            return _by_path("observation", value, self.observation_space)
+        return {(): value}
 
 
-def _by_path(value: Any, space: Any, path: KeyPath = ()) -> dict[KeyPath, Any]:
+def _by_path(what: str, value: Any, space: Any, path: KeyPath = ()) -> dict[KeyPath, Any]:
     """A dict names the columns of each key. For a Tuple space, a list names those of each part."""
     if isinstance(value, Mapping) and value:
         inner = [(key, each, _subspace(space, key)) for key, each in value.items()]
@@ -93,15 +102,13 @@ def _by_path(value: Any, space: Any, path: KeyPath = ()) -> dict[KeyPath, Any]:
     elif isinstance(space, spaces.Dict | spaces.Tuple):
         parts = ", ".join(subscripts(each) for each in leaves(space))
         kind = "dict" if isinstance(space, spaces.Dict) else "list"
-        raise ConfigError(
-            f"The observation has the parts {parts}, so give a {kind} of their columns."
-        )
+        raise ConfigError(f"The {what} has the parts {parts}, so give a {kind} of their columns.")
     else:
         return {path: value}
     return {
         at: names
         for key, each, own in inner
-        for at, names in _by_path(each, own, (*path, key)).items()
+        for at, names in _by_path(what, each, own, (*path, key)).items()
     }
 
 

@@ -56,7 +56,9 @@ def _with_final_rows(
 
     The episode's flag may be on that row, or on the one before.
     """
-    has_no_action = _missing(log.values["action", ()], every=True)
+    has_no_action = np.logical_and.reduce(
+        [_missing(x, every=True) for x in log.parts("action").values()]
+    )
     moves = np.append(has_no_action[1:], False) & ~changes & ~has_no_action
     moved = {role: (flag & ~moves) | np.roll(flag & moves, 1) for role, flag in flags.items()}
     ends = changes | moved["terminated"] | moved["truncated"]

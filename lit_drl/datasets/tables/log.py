@@ -115,12 +115,13 @@ def _find_columns(table: Table, given: TableArguments) -> dict[Role, list[int]]:
         role: [at for name in own for at in names.find(table.name, role[0], name, table.header)]
         for role, own in given.roles.items()
     }
+    actions = {at for (role, _), own in columns.items() if role == "action" for at in own}
     for (role, _), own in columns.items():
         if len(set(own)) < len(own) or (role in SINGLE and len(own) > 1):
             found = names.listed([table.header[at] for at in own])
             rule = "one column" if role in SINGLE else "each column once"
             raise ConfigError(f"{table.name}: {role} must name {rule}, but it names {found}.")
-        if role == "observation" and (shared := set(own) & set(columns["action", ()])):
+        if role == "observation" and (shared := set(own) & actions):
             raise ConfigError(
                 f"{table.name}: {table.header[min(shared)]!r} is both an observation and the "
                 "action, so a policy would learn to copy it. Leave it out of the observation."

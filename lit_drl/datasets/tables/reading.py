@@ -41,7 +41,8 @@ def read_table(source: Any, given: TableArguments) -> tuple[Steps, str, Locate]:
         steps, observation_space=given.observation_space, action_space=_action_space(log, given)
     )
     if steps.action_space is None:
-        steps = replace(steps, actions=_whole_if_possible(steps.actions))
+        parts = {path: _whole_if_possible(x) for path, x in steps.action_parts.items()}
+        steps = replace(steps, action_parts=parts)
     table, labels = log.table, log.labels
 
     def locate(field: str, path: KeyPath, row: int, entry: int | None) -> str:
@@ -49,7 +50,7 @@ def read_table(source: Any, given: TableArguments) -> tuple[Steps, str, Locate]:
         if is_final and role == "observation" and given.next_observation is not None:
             role = "next_observation"
         if (role, path) not in labels:  # masks that are a part of the observation
-            role, path, entry = "action", (), 0
+            role, path, entry = "action", next(iter(log.parts("action"))), 0
         return table.place((last_rows if is_final else rows)[row], labels[role, path][entry or 0])
 
     return steps, table.name, locate
@@ -87,7 +88,7 @@ def _steps(
         ]
     steps = Steps(
         observations={path: _compacted(x, is_step) for path, x in log.parts("observation").items()},
-        actions=_compacted(log.values["action", ()], is_step),
+        action_parts={path: _compacted(x, is_step) for path, x in log.parts("action").items()},
         rewards=rewards,
         masks=None if masks is None else _compacted(masks, is_step).view(bool),
         episode_starts=np.concatenate([[0], lengths.cumsum()]),
@@ -122,7 +123,7 @@ def _jumps(log: Log, endings: Endings) -> np.ndarray:
 
 def _action_space(log: Log, given: TableArguments) -> Any:
     """Words are choices, and their list says how many."""
-    if given.action_space is not None:
+    if given.action_space is not None or ("action", ()) not in given.roles:
         return given.action_space
     header = log.table.header
     sizes = {

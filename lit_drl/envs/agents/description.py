@@ -101,7 +101,8 @@ def describe_agents(open_env: OpenEnv) -> tuple[Spaces, np.ndarray]:
         raise ConfigError(f"The observation of {env} has a key {min(taken)!r} already. Rename it.")
     layout = own.observation
     if added:
-        layout = ObservationLayout.of(gym.spaces.Dict([*keys.items(), *added.items()]))
+        joined = gym.spaces.Dict([*keys.items(), *added.items()])
+        layout = ObservationLayout.of(joined, own.max_set_size)
     roster = replace(
         roster,
         has_ids=roles.agent_ids,

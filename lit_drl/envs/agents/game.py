@@ -56,7 +56,7 @@ class Seat:
 
 class Player(Protocol):
     def choose(self, seats: Sequence[Seat], rng: np.random.Generator) -> list[Any]:
-        """An action for each seat, in the env's units, as a plain number or a list."""
+        """An action for each seat, decoded, as a plain number or a list."""
 
 
 class RandomPlayer:
@@ -115,6 +115,10 @@ class Game:
         self.last_actions, self.actions = self.actions, {}
         self.steps += 1
         return self.last_actions
+
+    def last_action_of(self, name: str) -> Any:
+        """As the env got it."""
+        return self._latest[name].spaces.action.for_env(self.last_actions[name])
 
     def returns_of(self, is_ours: bool) -> dict[str, float]:
         return {k: x for k, x in self.returns.items() if (self.players[k] is OURS) == is_ours}

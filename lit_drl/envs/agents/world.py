@@ -18,11 +18,12 @@ from lit_drl.envs.open_env import OpenEnv
 from lit_drl.errors import LitDRLError, TrainingError
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import MASK_KEY
-from lit_drl.spaces.observations import ObservationLayout, brief
+from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import brief
 from lit_drl.spaces.roster import Roster
 
 Actions = dict[str, Any]
-"""By agent, in the env's units, as plain numbers or lists."""
+"""By agent, decoded, as plain numbers or lists."""
 _MOST_KNOWN_SPACES = 256
 
 
@@ -30,10 +31,11 @@ _MOST_KNOWN_SPACES = 256
 class AgentSpaces:
     observation_space: gym.Space
     action_space: gym.Space
+    max_set_size: int | None = None
 
     @cached_property
     def observation(self) -> ObservationLayout:
-        return ObservationLayout.of(self.observation_space)
+        return ObservationLayout.of(self.observation_space, self.max_set_size)
 
     @cached_property
     def action(self) -> ActionLayout:
@@ -94,8 +96,7 @@ class World(ABC):
         actions = {}
         for name, action in request.items():
             agent, spaces = self._present[name]
-            is_number = spaces.action.kind == "discrete"
-            actions[agent] = action if is_number else np.array(action, spaces.action.dtype)
+            actions[agent] = spaces.action.for_env(action)
         return self._run("step", self._step, actions)
 
     def replay(
@@ -152,6 +153,11 @@ class World(ABC):
         seen, pieces = self._observations(), []
         for agent in agents:
             space = self.env.observation_space(agent)
+            if not space.is_np_flattenable:
+                raise TrainingError(
+                    "central_critic cannot join observations that hold a Sequence. Give the env "
+                    "a state()."
+                )
             if seen.get(agent) is None:
                 pieces.append(np.zeros(gym.spaces.flatdim(space)))
             else:
@@ -196,7 +202,7 @@ class World(ABC):
         if key not in self._known_spaces:
             if len(self._known_spaces) >= _MOST_KNOWN_SPACES:
                 self._known_spaces.clear()
-            self._known_spaces[key] = AgentSpaces(*spaces)
+            self._known_spaces[key] = AgentSpaces(*spaces, self.open_env.source.max_set_size)
         return self._known_spaces[key]
 
     def _left_without_an_ending(self, name: str) -> TrainingError:

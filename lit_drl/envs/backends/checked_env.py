@@ -52,8 +52,12 @@ class CheckedSteps:
         self.totals = InfoTotals(info_keys, index)
         self._where = f" in env {index}"
         self._mask_holder = holder_of(env, MASK_METHOD)
+        self._has_nested_actions = spaces.action.is_nested
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool]:
+        """Take one decoded action."""
+        if self._has_nested_actions:
+            action = self.spaces.action.for_env(action)
         try:
             result = self.env.step(action)
         except Exception as error:

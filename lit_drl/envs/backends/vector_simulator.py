@@ -49,7 +49,8 @@ class VectorSimulator(Simulator):
             return [function(self.envs) for function in functions]
 
     def raw_observations(self) -> list[Any]:
-        return [vector_steps.row(self._raw, env) for env in range(self.num_envs)]
+        sets = {part.set_path for part in self.spaces.observation.set_parts}
+        return [vector_steps.row(self._raw, env, sets) for env in range(self.num_envs)]
 
     def get_attr(self, name: str) -> list[Any]:
         if inner_envs_have(self.envs, name):
@@ -123,7 +124,8 @@ class VectorSimulator(Simulator):
         self._totals.clear(which)
 
     def _step(self, action: np.ndarray) -> Step:
-        result = step_checks.of_step(self._run("step", self.envs.step, action), "")
+        given = self.spaces.action.for_vector_env(action)
+        result = step_checks.of_step(self._run("step", self.envs.step, given), "")
         raw, count = result[0], self.num_envs
         self._raw = raw
         score = step_checks.numbers("The reward", result[1], count)

@@ -1,6 +1,6 @@
 """Splits what a vector env returns into each env's observation, info and action mask."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,21 +14,23 @@ from lit_drl.envs.info_keys import InfoKeys, InfoTotals
 from lit_drl.envs.layers import holder_of, inner_envs_have
 from lit_drl.errors import TrainingError
 from lit_drl.spaces.description import MASK_KEY, Spaces
+from lit_drl.spaces.masks import mask_of_env
+from lit_drl.spaces.paths import KeyPath
 
 Info = Mapping[str, Any]
 
 
-def row(batch: Any, env: int) -> Any:
-    """One env's row of a batch, which may be nested."""
+def row(batch: Any, env: int, sets: Container[KeyPath] = (), path: KeyPath = ()) -> Any:
+    """One env's row of a batch, which may be nested. At `sets`, a tuple has each env's set."""
     if isinstance(batch, Mapping):
-        return {key: row(inner, env) for key, inner in batch.items()}
-    if isinstance(batch, tuple):
-        return tuple(row(inner, env) for inner in batch)
+        return {key: row(inner, env, sets, (*path, key)) for key, inner in batch.items()}
+    if isinstance(batch, tuple) and path not in sets:
+        return tuple(row(inner, env, sets, (*path, at)) for at, inner in enumerate(batch))
     return batch[env]
 
 
 def own_info(info: Info, keys: Sequence[str], env: int) -> Info:
-    return {key: info[key][env] for key in keys if _has(info, key, env)}
+    return {key: _entry(info, key, env) for key in keys if _has(info, key, env)}
 
 
 def info_of_step(info: Info, keys: Sequence[str], env: int) -> Info:
@@ -111,10 +113,13 @@ class VectorMasks:
 
     def _given(self, observation: Any, info: Info, is_over: np.ndarray) -> Any:
         core, envs = self.vector.unwrapped, range(len(is_over))
+        if isinstance(masks := info.get(MASK_KEY), tuple) and self._is_by_part(masks):
+            return [mask_of_env(masks, env) for env in envs]
         if MASK_KEY in info:
             return [own_info(info, [MASK_KEY], env).get(MASK_KEY) for env in envs]
         if self._has_method:
-            return attributes.read(self.vector, MASK_METHOD)()
+            masks = attributes.read(self.vector, MASK_METHOD)()
+            return [mask_of_env(masks, env) for env in envs] if self._is_by_part(masks) else masks
         if self._envs_have_method and isinstance(core, SyncVectorEnv):
             pairs = zip(core.envs, is_over, strict=True)  # a finished game may have no mask
             return [None if over else attributes.read(env, MASK_METHOD)() for env, over in pairs]
@@ -123,8 +128,16 @@ class VectorMasks:
         is_observed = isinstance(observation, Mapping) and MASK_KEY in observation
         return [row(observation[MASK_KEY], env) if is_observed else None for env in envs]
 
+    def _is_by_part(self, masks: Any) -> bool:
+        return self.spaces.action.is_nested and self.spaces.action.has_masks_by_part(masks)
+
     def _encoded(self, mask: Any, env: int) -> np.ndarray:
         return encoded_mask(self.spaces.action, mask, f" in env {env}")
+
+
+def _entry(info: Info, key: str, env: int) -> Any:
+    is_nested_mask = key == MASK_KEY and isinstance(info[key], Mapping)
+    return mask_of_env(info[key], env) if is_nested_mask else info[key][env]
 
 
 def _has(info: Info, key: str, env: int) -> bool:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from lit_drl.envs.checks.faults import warn
-from lit_drl.spaces.observations import Part
+from lit_drl.spaces.parts import Part
+from lit_drl.spaces.sets import SetPart
 
 FEWEST_LEVELS = 16  # of float32, between a feature's lowest and highest value
 CHECKED_AFTER = (32, 256)  # steps. Nothing is watched after the last
@@ -25,10 +26,12 @@ class PrecisionWatch:
         for part, (low, high) in list(self.ranges.items()):
             rows = [
                 np.asarray(row.cpu() if hasattr(row, "cpu") else row, float).ravel()
-                for row in raw_batch(part)
+                for value in raw_batch(part)
+                for row in _rows(part, value)
             ]
-            values = np.reshape(rows, (-1, math.prod(part.shape)))
-            self.ranges[part] = np.minimum(low, values.min(0)), np.maximum(high, values.max(0))
+            values = np.reshape(rows, (-1, math.prod(part.item.shape)))
+            lowest, highest = values.min(0, initial=np.inf), values.max(0, initial=-np.inf)
+            self.ranges[part] = np.minimum(low, lowest), np.maximum(high, highest)
             if self._steps in CHECKED_AFTER:
                 self._check(part)
         if self._steps == CHECKED_AFTER[-1]:
@@ -36,15 +39,23 @@ class PrecisionWatch:
 
     def _check(self, part: Part) -> None:
         low, high = self.ranges[part]
+        if (low > high).any():  # a set that has always been empty
+            return
         size, span = np.maximum(-low, high), high - low
         varies = span > 64 * np.spacing(size)  # by more than float64's own rounding
         lost = np.flatnonzero(varies & (span < FEWEST_LEVELS * np.spacing(size.astype(np.float32))))
         if len(lost):
             del self.ranges[part]
             first = lost[0]
-            entry = [*map(int, np.unravel_index(first, part.shape))]
+            entry = [*map(int, np.unravel_index(first, part.item.shape))]
             warn(
                 f"{self._env}: {part.label}{f' at {entry}' * bool(entry)} varies by "
                 f"{span[first]:.3g} around {low[first]:.10g}, which float32 cannot tell apart, so "
                 f"the network barely sees it. Subtract {low[first]:.10g} from it in the env."
             )
+
+
+def _rows(part: Part, value: Any) -> Any:
+    if not isinstance(part, SetPart):
+        return [value]
+    return part.values_in(value) if part.size_of(value) else []

@@ -12,7 +12,9 @@ from lit_drl.envs.checks.faults import warn
 from lit_drl.envs.checks.precision import PrecisionWatch
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.spaces.description import MASK_KEY
-from lit_drl.spaces.observations import ObservationLayout, Part
+from lit_drl.spaces.observations import ObservationLayout
+from lit_drl.spaces.parts import Part
+from lit_drl.spaces.sets import SetPart, SetTooLargeError, is_real_item
 
 BYTES_TO_CHECK_AT_ONCE = 2**13
 LARGEST_CODE = 31
@@ -30,7 +32,7 @@ class ObservationReader:
         self._bounds = {
             index: bounds
             for index, part in enumerate(layout.parts)
-            if checks_bounds and (bounds := _bounds(part, self._space_of(part)))
+            if checks_bounds and (bounds := _bounds(part, part.space_in(space)))
         }
         self._unchecked: list[tuple[list[np.ndarray], Sequence[int]]] = []
         self._unchecked_bytes = 0
@@ -76,10 +78,14 @@ class ObservationReader:
         batches, self._unchecked, self._unchecked_bytes = self._unchecked, [], 0
         for index, (low, high) in list(self._bounds.items()) if batches else ():
             array = np.concatenate([arrays[index] for arrays, _ in batches])
-            if (outside := (array < low) | (array > high)).any():
+            part, outside = self.layout.parts[index], (array < low) | (array > high)
+            if isinstance(part, SetPart):
+                at = [each.path for each in self.layout.parts].index(part.count_path)
+                outside &= is_real_item(np.concatenate([x[at] for x, _ in batches]), array)
+            if outside.any():
                 position = tuple(np.argwhere(outside)[0])
                 env = [env for _, envs in batches for env in envs][position[0]]
-                self._warn_of_bounds(self.layout.parts[index], array, position, env)
+                self._warn_of_bounds(part, array, position, env)
                 del self._bounds[index]
 
     def _joined(self, arrays: list[np.ndarray], envs: Sequence[int]) -> np.ndarray:
@@ -114,6 +120,8 @@ class ObservationReader:
         return None
 
     def _space_mismatch(self, part: Part, error: ConfigError) -> TrainingError:
+        if isinstance(error, SetTooLargeError):
+            return TrainingError(str(error))
         return TrainingError(
             f"{error} The env declares {self._declared(part)}: make the two agree."
         )
@@ -127,9 +135,9 @@ class ObservationReader:
                 "picture, give it as floats from 0 to 1."
             )
             return
-        space: Any = self._space_of(part)
+        space, at = part.space_in(self.space), position[len(position) - len(part.item.shape) :]
         is_box = isinstance(space, spaces.Box)
-        low, high = (space.low[position[1:]], space.high[position[1:]]) if is_box else (0, 1)
+        low, high = (space.low[at], space.high[at]) if is_box else (0, 1)
         warn(
             f"{found}, but the env declares {low:g} to {high:g}. It is used as it is. Widen the "
             "space, or clip the observation."
@@ -144,11 +152,8 @@ class ObservationReader:
                 "or leave it out."
             )
 
-    def _space_of(self, part: Part) -> spaces.Space:
-        return part.pick(self.space)
-
     def _declared(self, part: Part) -> str:
-        return shorten(str(self._space_of(part)), 200)
+        return shorten(str(part.pick(self.space)), 200)
 
 
 def _bounds(part: Part, space: spaces.Space) -> tuple[np.ndarray, np.ndarray] | None:

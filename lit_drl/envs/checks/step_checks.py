@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lit_drl.envs.checks.faults import OLD_RESET, OLD_STEP
 from lit_drl.errors import TrainingError
-from lit_drl.spaces.observations import brief
+from lit_drl.spaces.parts import brief
 
 SUCCESS = "is_success"
 Report = dict[str, float]

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from mlflow.exceptions import MlflowException
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 GRAPH, DESCRIPTION = "policy.onnx", "policy.json"
 _ABSENT = object()
 
@@ -35,12 +35,13 @@ class Input:
     path: list[str | int]
     starts: list[int]  # with `sizes`, the range of a discrete observation
     sizes: list[int]
+    count: str | None = None  # for a set's items, the name of the input that counts them
 
     @property
     def label(self) -> str:
         return f"The input {self.name!r}"
 
-    def batch_from(self, values: Any) -> np.ndarray:
+    def batch_from(self, values: Any, counts: np.ndarray | None = None) -> np.ndarray:
         """An array of this input's dtype, with the batch first. Each row may come flattened."""
         try:
             given = np.asarray(_numbers(values))
@@ -53,10 +54,19 @@ class Input:
         if not given.ndim or not (rows == self.shape or is_flat):
             shape = ", ".join(map(str, ["batch", *self.shape]))
             raise RequestError(f"{self.label} has shape {list(given.shape)}, not [{shape}].")
+        given = given.reshape(len(given), *self.shape)
+        if counts is not None:
+            given = self._with_blank_padding(given, counts)
         with np.errstate(invalid="ignore", over="ignore"):
-            array = given.astype(self.dtype).reshape(len(given), *self.shape)
-        self._check_values(given.reshape(array.shape), array)
+            array = given.astype(self.dtype)
+        self._check_values(given, array)
         return array
+
+    def _with_blank_padding(self, items: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        _require_equal_lengths({self.name: len(items), str(self.count): len(counts)})
+        is_real = np.arange(self.shape[0]) < counts[:, None]
+        blank = np.reshape(self.starts, self.shape) if self.starts else 0
+        return np.where(is_real.reshape(is_real.shape + (1,) * (items.ndim - 2)), items, blank)
 
     def _check_values(self, given: np.ndarray, array: np.ndarray) -> None:
         if not (np.isfinite(given).all() and np.isfinite(array).all()):
@@ -79,6 +89,8 @@ class Policy:
         self.description = description
         self.inputs = [Input(**each) for each in description["inputs"]]
         self.parts = [each for each in self.inputs if each.role == "observation"]
+        self.actions = description["action"]
+        self.sizes = [size for part in self.actions for size in part["sizes"]]
         self.others = {each.role: each for each in self.inputs if each.role != "observation"}
 
     def run(self, feed: dict[str, np.ndarray]) -> list[np.ndarray]:
@@ -91,14 +103,20 @@ class Policy:
         raise RequestError('This policy needs an "action_mask" beside the "observation".')
 
     def predict(self, model_input: Any, params: Any = None) -> Any:
-        """Greedy actions. With a memory, {"action": ..., "memory": ...}: the caller keeps it."""
+        """Greedy actions. With a memory, {"action": ..., "memory": ...}: the caller keeps it.
+
+        A Dict or Tuple action is a dict too, with "action.key" for each part.
+        """
         try:
             feed = self._feed(self._columns(model_input))
         except RequestError as error:
             raise self.error(str(error)) from None
-        action, *memory = self.run(feed)
-        action = action.astype(self.description["action"]["dtype"])
-        return {"action": action, "memory": memory[0]} if memory else action
+        outputs = self.run(feed)
+        pairs = zip(self.actions, outputs, strict=False)
+        answer = {part["name"]: batch.astype(part["dtype"]) for part, batch in pairs}
+        if "memory" in self.others:
+            answer["memory"] = outputs[-1]
+        return answer["action"] if answer.keys() == {"action"} else answer
 
     def _columns(self, request: Any) -> Mapping[Any, Any]:
         """The request as a mapping from names to batches."""
@@ -116,12 +134,12 @@ class Policy:
     def _feed(self, columns: Mapping[Any, Any]) -> dict[str, np.ndarray]:
         # An observation that is wrapped in "observation" leaves the outer names to our inputs.
         is_wrapped = self._is_wrapped(columns)
-        feed = {}
-        for part in self.parts:
+        feed: dict[str, np.ndarray] = {}
+        for part in sorted(self.parts, key=lambda part: part.count is not None):  # counts first
             values = _find(columns, ["observation", *part.path] if is_wrapped else part.path)
             if values is _ABSENT and (values := _find(columns, [part.name])) is _ABSENT:
                 raise RequestError(f"{part.label} is missing. The request has {list(columns)}.")
-            feed[part.name] = part.batch_from(values)
+            feed[part.name] = part.batch_from(values, feed[part.count] if part.count else None)
         batch_size = len(feed[self.parts[0].name])
         given = {
             role: _find(columns, [role if is_wrapped and role in columns else each.name])
@@ -143,12 +161,30 @@ class Policy:
     def _mask(self, mask: Input, values: Any, batch_size: int) -> np.ndarray:
         if values is _ABSENT or values is None:
             return self.missing_mask(batch_size)
-        if len(self.description["action"]["sizes"]) > 1:  # each dimension may have its own mask
+        if self.actions[0]["path"]:
+            values = [self._flat_mask(row) for row in _mask_rows(values)]
+        elif len(self.sizes) > 1:  # each dimension may have its own mask
             if isinstance(values, tuple):
                 values = list(zip(*values, strict=False))
             if isinstance(values, list | np.ndarray):
                 values = [np.hstack(row) if _is_sequence(row) else row for row in values]
         return mask.batch_from(values)
+
+    def _flat_mask(self, mask: Any) -> Any:
+        """One row's, which may be nested as the action is. No entry allows every choice."""
+        given = _leaves(mask)
+        if () in given:
+            return mask
+        flags = []
+        for part in (part for part in self.actions if part["sizes"]):
+            path, size = tuple(map(str, part["path"])), sum(part["sizes"])
+            own = [given.pop(at) for at in list(given) if at[: len(path)] == path]
+            flags.append(np.hstack(own) if own else np.ones(size))
+            if len(flags[-1]) != size:
+                raise RequestError(f"The action_mask of {part['name']!r} needs {size} flags.")
+        for path in given:
+            raise RequestError(f"The action_mask has {'.'.join(path)!r}, which is not discrete.")
+        return np.hstack(flags)
 
     def _memory(self, memories: Any, rewards: Any, batch_size: int) -> dict[str, np.ndarray]:
         """A null memory starts an episode, for the whole batch or for one row."""
@@ -174,10 +210,12 @@ class Policy:
         return feed
 
     def _require_an_allowed_action(self, feed: dict[str, np.ndarray]) -> None:
-        if masks := [feed[name] for name in self.description["masks"]]:
-            allowed = np.hstack([x.reshape(len(x), math.prod(x.shape[1:])) != 0 for x in masks])
-            starts = np.cumsum([0, *self.description["action"]["sizes"][:-1]])
-            if not np.logical_or.reduceat(allowed, starts, axis=1).all():
+        for names, sizes in self.description["masks"]:
+            flags = [
+                x.reshape(len(x), math.prod(x.shape[1:])) != 0 for x in map(feed.__getitem__, names)
+            ]
+            starts = np.cumsum([0, *sizes[:-1]])
+            if not np.logical_or.reduceat(np.hstack(flags), starts, axis=1).all():
                 raise RequestError("The action_mask allows no action.")
 
 
@@ -227,6 +265,40 @@ def _entry(row: Any, key: Any) -> Any:
     if isinstance(row, Mapping):
         return row.get(key, row.get(str(key), _ABSENT))
     return row[key] if _is_sequence(row) and key in range(len(row)) else _ABSENT
+
+
+def _mask_rows(masks: Any) -> list[Any]:
+    """From a batch of masks, or a nest of batches. A vector env's `_key` markers are left out."""
+    if not isinstance(masks := _unboxed(masks), Mapping | tuple):
+        return _rows(masks, 1)
+    entries = dict(masks.items() if isinstance(masks, Mapping) else enumerate(masks))
+    markers = {f"_{key}" for key in entries}
+    columns = {
+        key: _mask_rows(batch)
+        for key, batch in entries.items()
+        if key not in markers and _unboxed(batch) is not None
+    }
+    _require_equal_lengths({f"action_mask.{key}": len(rows) for key, rows in columns.items()})
+    return [
+        {key: x for key, x in zip(columns, row, strict=True) if _was_given(entries, key, at)}
+        for at, row in enumerate(zip(*columns.values(), strict=True))
+    ]
+
+
+def _was_given(entries: Mapping[Any, Any], key: Any, row: int) -> bool:
+    return f"_{key}" not in entries or entries[f"_{key}"][row]
+
+
+def _leaves(node: Any, path: tuple[str, ...] = ()) -> dict[tuple[str, ...], Any]:
+    """The lists of numbers in a nest, by their keys as text. A null is left out."""
+    node = _unboxed(node)
+    if isinstance(node, Mapping):
+        entries = list(node.items())
+    elif _is_sequence(node) and not all(map(np.isscalar, node)):
+        entries = list(enumerate(node))
+    else:
+        return {} if node is None else {path: node}
+    return {at: x for key, each in entries for at, x in _leaves(each, (*path, str(key))).items()}
 
 
 def _unboxed(value: Any) -> Any:
