@@ -36,6 +36,7 @@ nav:
       - lightning.md
       - own-algorithm.md
       - memory.md
+      - nested-spaces.md
       - several-agents.md
       - not-learning.md
       - tuning.md

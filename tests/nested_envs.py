@@ -132,6 +132,15 @@ class Parcels(gym.Env):
         return 0.2 * len(tonnes), float(np.dot(tonnes, np.equal(due, 2))) - 1
 
 
+class Courier(Parcels):
+    """Parcels' observations with Market's actions. The stored formats were written in it."""
+
+    action_space = Market().action_space
+
+    def step(self, action):
+        return super().step((action["stall"] == 5) * action["amount"] / 500)
+
+
 class Sampled(gym.Env):
     """Any spaces, with episodes of five steps. It checks each action, whose numbers it pays."""
 
@@ -215,5 +224,5 @@ class Bazaar(ParallelEnv):
 
 
 gym.register("Market-v0", Market)
-gym.register("Valves-v0", Valves)
+gym.register("Courier-v0", Courier)
 gym.register("Parcels-v0", Parcels)

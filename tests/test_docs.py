@@ -58,6 +58,7 @@ def test_the_readme(mlflow_client):
         "getting-started",
         "from-stable-baselines3",
         "memory",
+        "nested-spaces",
         "examples",
         "fine-tuning",
         "several-agents",

@@ -5,19 +5,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import getitem
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
 from torch import Tensor
 
 from lit_drl.errors import ConfigError
-from lit_drl.spaces.masks import flags_of, mask_leaves
+from lit_drl.spaces.masks import Array, flags_of, mask_leaves, ordered_by_part
 from lit_drl.spaces.nesting import leaves, nested, tuples_in
 from lit_drl.spaces.parts import brief, flat
 from lit_drl.spaces.paths import KeyPath, dotted
 
-Array = TypeVar("Array", np.ndarray, Tensor)
 NO_BOUND = 1e30  # envs write "no bound" as infinity or as the largest float
 
 
@@ -347,32 +346,8 @@ class NestedActionLayout(ActionLayout):
     def order_masks(
         self, given: Mapping[KeyPath, Array], allow_all: Callable[[int], Array]
     ) -> list[Array]:
-        """A discrete part that has no entry allows every choice."""
-        sizes: dict[KeyPath, int] = {
-            path: sum(part.sizes) for path, part in self.parts if part.sizes
-        }
-        owners = {at: next((x for x in sizes if at[: len(x)] == x), None) for at in given}
-        if strays := [at for at, owner in owners.items() if owner is None]:
-            if all(isinstance(key, int) for at in given for key in at) and self._takes_flat(given):
-                return list(given.values())
-            raise ConfigError(
-                f"The action_mask has an entry for {dotted(strays[0])!r}, but the action's "
-                f"discrete parts are {[*map(dotted, sizes)]}. A Box takes None, or no entry."
-            )
-        pieces = []
-        for path, size in sizes.items():
-            own = [given[at] for at in given if owners[at] == path] or [allow_all(size)]
-            if (found := sum(piece.shape[-1] for piece in own)) != size:
-                raise ConfigError(
-                    f"The action_mask of {dotted(path)!r} has {found} entries, but there are "
-                    f"{size} choices. Give one flag for each."
-                )
-            pieces += own
-        return pieces
-
-    def _takes_flat(self, given: Mapping[KeyPath, Array]) -> bool:
-        """One array, or a tuple of arrays that add up to a flat mask."""
-        return () in given or sum(x.shape[-1] for x in given.values()) == sum(self.sizes)
+        sizes = {path: sum(part.sizes) for path, part in self.by_path.items() if part.sizes}
+        return ordered_by_part(given, sizes, allow_all)
 
     @property
     def _policy_dtype(self) -> str:

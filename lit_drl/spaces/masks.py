@@ -1,14 +1,16 @@
 """Action masks in the forms that envs give them: flat, for each dimension, or nested."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.parts import brief
-from lit_drl.spaces.paths import KeyPath
+from lit_drl.spaces.paths import KeyPath, dotted
+
+Array = TypeVar("Array", np.ndarray, Tensor)
 
 
 def mask_leaves(mask: Any, path: KeyPath = ()) -> dict[KeyPath, Any]:
@@ -31,6 +33,39 @@ def flags_of(mask: Any) -> np.ndarray:
             "allowed, and 0 or False for each that is not."
         )
     return given.astype(bool).ravel()
+
+
+def ordered_by_part(
+    given: Mapping[KeyPath, Array], sizes: Mapping[KeyPath, int], allow_all: Callable[[int], Array]
+) -> list[Array]:
+    """A mask's arrays, in the order of the discrete parts, which have `sizes` choices.
+
+    A part that has no entry allows every choice.
+    """
+    owners = {at: next((x for x in sizes if at[: len(x)] == x), None) for at in given}
+    if strays := [at for at, owner in owners.items() if owner is None]:
+        if _is_flat(given, sum(sizes.values())):
+            return list(given.values())
+        raise ConfigError(
+            f"The action_mask has an entry for {dotted(strays[0])!r}, but the action's discrete "
+            f"parts are {[*map(dotted, sizes)]}. A Box takes None, or no entry."
+        )
+    pieces = []
+    for path, size in sizes.items():
+        own = [given[at] for at in given if owners[at] == path] or [allow_all(size)]
+        if (found := sum(piece.shape[-1] for piece in own)) != size:
+            raise ConfigError(
+                f"The action_mask of {dotted(path)!r} has {found} entries, but there are {size} "
+                "choices. Give one flag for each."
+            )
+        pieces += own
+    return pieces
+
+
+def _is_flat(given: Mapping[KeyPath, Array], choices: int) -> bool:
+    """One array, or a tuple of arrays that add up to a flat mask."""
+    is_tuple = all(isinstance(key, int) for path in given for key in path)
+    return () in given or (is_tuple and sum(x.shape[-1] for x in given.values()) == choices)
 
 
 def mask_of_env(masks: Any, env: int) -> Any:

@@ -38,6 +38,7 @@ from tests.helpers import (
     small,
     weights_of,
 )
+from tests.nested_envs import Market, Parcels
 from tests.tiny_envs import AnySpaces, Masked, Reach
 
 IS_SIMULATED = os.environ.get("LIT_DRL_SIMULATE_DEVICE") == "1"
@@ -67,6 +68,8 @@ VARIANTS = {name: (name, {}) for name in ALL + OFFLINE} | {
     "masked PPO with an LSTM": ("PPO", {"env": Masked} | LSTM),
     "continuous A2C with a GRU": ("A2C", {"env": "Pendulum-v1"} | GRU),
     "K-FAC": ("NPG", {"fisher": "kfac"}),
+    "nested actions": ("PPO", {"env": partial(Market, "info")} | GRU),
+    "sets": ("DQN", {"env": Parcels, "max_set_size": 5}),
     "optimal baseline": ("REINFORCE", {"baseline": "optimal", "num_envs": 1}),
     "value baseline": ("REINFORCE", {"baseline": "value", "normalize_advantages": True}),
 }

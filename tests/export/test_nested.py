@@ -42,8 +42,7 @@ class Scheduler(Sampled):
 
 
 def assert_same_actions(found, expected):
-    assert len(found) == len(expected := leaves(expected))
-    for own, wanted in zip(found, expected.values(), strict=True):
+    for own, wanted in zip(found, leaves(expected).values(), strict=True):
         np.testing.assert_allclose(np.asarray(own), wanted, rtol=1e-4, atol=1e-5)
 
 

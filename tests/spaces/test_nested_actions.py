@@ -28,7 +28,7 @@ from tests.helpers import (
 )
 from tests.nested_envs import DEEP_ACTIONS, Bazaar, Market, Sampled, Valves
 
-MARKET, VALVES = "tests.nested_envs:Market-v0", "tests.nested_envs:Valves-v0"
+MARKET = "tests.nested_envs:Market-v0"
 THREE_PARTS = ActionLayout.of(
     Dict([("push", Box(0, 10, (1,))), ("gear", Discrete(3)), ("arm", Tuple([Discrete(2)]))])
 )
