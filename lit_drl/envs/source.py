@@ -64,6 +64,7 @@ class EnvSource:
     info_keys: InfoKeys = ()
     alone: bool = False  # an instance is never copied
     roles: Roles = field(default_factory=Roles)
+    max_set_size: int | None = None
     kept: Kept = field(default_factory=Kept, compare=False, repr=False)
 
     def __post_init__(self) -> None:

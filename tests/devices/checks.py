@@ -39,6 +39,7 @@ from tests.helpers import (
     weights_of,
     with_methods,
 )
+from tests.nested_envs import Market, Parcels
 from tests.tensors import simulators
 from tests.tensors.test_conventions import CONVENTIONS, check_true_values, on
 from tests.tiny_envs import AnySpaces, Masked, Reach
@@ -70,6 +71,8 @@ VARIANTS = {name: (name, {}) for name in ALL + OFFLINE} | {
     "masked PPO with an LSTM": ("PPO", {"env": Masked} | LSTM),
     "continuous A2C with a GRU": ("A2C", {"env": "Pendulum-v1"} | GRU),
     "K-FAC": ("NPG", {"fisher": "kfac"}),
+    "nested actions": ("PPO", {"env": partial(Market, "info")} | GRU),
+    "sets": ("DQN", {"env": Parcels, "max_set_size": 5}),
     "optimal baseline": ("REINFORCE", {"baseline": "optimal", "num_envs": 1}),
     "value baseline": ("REINFORCE", {"baseline": "value", "normalize_advantages": True}),
 }

@@ -193,7 +193,7 @@ def test_the_actor_reads_its_own_group_unless_told_otherwise(env, key):
         on("PPO", env, actor_keys=[key, "critic"]).act(seen)
 
 
-def test_a_simulator_is_built_once_and_closed_with_its_module():
+def test_a_simulator_is_built_once():
     built = []
 
     def make():
@@ -208,9 +208,15 @@ def test_a_simulator_is_built_once_and_closed_with_its_module():
     assert (model.num_envs, model.eval_episodes) == (32, 32)
     assert len(lit_drl.evaluate(model, 50).returns) == 50
     assert [env.is_closed for env in built] == [False]
+
+
+def test_a_simulator_that_was_built_for_a_module_is_closed_with_it():
+    env = IsaacLab()
+    model = fit(on("PPO", lambda: env))
+    assert not env.is_closed
     del model
     gc.collect()
-    assert built[0].is_closed
+    assert env.is_closed
 
 
 def test_an_instance_is_neither_copied_nor_closed_and_eval_env_is_a_second():

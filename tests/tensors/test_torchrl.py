@@ -1,5 +1,6 @@
 """TorchRL's own envs, transforms and specs."""
 
+import re
 from functools import partial
 from pathlib import Path
 
@@ -7,10 +8,12 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
+from tensordict import TensorDict
 from torchrl import data
 from torchrl.envs import (
     BatchSizeTransform,
     Compose,
+    EnvBase,
     GymEnv,
     InitTracker,
     ParallelEnv,
@@ -178,8 +181,11 @@ trainer: {logger: false}
     main(["fit", "--config", "pendulum.yaml"])
     model = lit_drl.load(next(Path().rglob("last.ckpt")))
     assert (model.timesteps, lit_drl.evaluate(model, 3).lengths) == (256, [5, 5, 5])
-    main(["check", "tests.tensors.simulators:Mjlab"])
-    assert "a batched simulator is not saved" in " ".join(capsys.readouterr().out.split())
+    with pytest.raises(SystemExit):
+        main(["check", "tests.tensors.simulators:Mjlab", "--steps", "20"])
+    printed = " ".join(capsys.readouterr().out.split())
+    for text in ("reads only actor", "simulator is not saved", "Fault tests.* bootstraps from"):
+        assert re.search(text, printed)
 
 
 def test_validation_leaves_training_time_for_whole_episodes():
@@ -192,3 +198,38 @@ def test_validation_leaves_training_time_for_whole_episodes():
     model = small("A2C", pendulum(steps=100), total_timesteps=96, eval_episodes=1, eval_max_steps=1)
     with pytest.warns(UserWarning, match="never gets past step 48 of an episode of 100"):
         fit(model)
+
+
+class Trader(EnvBase):
+    """Pays for the dearer of two allowed goods, and for an amount near 30."""
+
+    def __init__(self, *batch):
+        super().__init__(batch_size=batch)
+        mask = data.Binary(3, (*batch, 3), dtype=torch.bool)
+        self.observation_spec = data.Composite(action_mask=mask, shape=batch)
+        order = {"good": data.OneHot(3, (*batch, 3)), "amount": data.Bounded(0, 40, (*batch, 1))}
+        self.action_spec = data.Composite(order=data.Composite(order, shape=batch), shape=batch)
+        self.reward_spec = data.Unbounded((*batch, 1))
+
+    def _reset(self, tensordict=None, **kwargs):
+        allowed = torch.randint(3, (*self.batch_size, 1)) != torch.arange(3)
+        return TensorDict({"action_mask": allowed}, self.batch_size)
+
+    def _step(self, tensordict):
+        good, amount = tensordict["order", "good"], tensordict["order", "amount"]
+        assert not (good & ~tensordict["action_mask"]).any()
+        reward = good.long().argmax(-1, keepdim=True) - (amount - 30).abs() / 10
+        return self._reset().update({"reward": reward, "done": reward < 9})
+
+    def _set_seed(self, seed):
+        torch.manual_seed(seed)
+
+
+def test_several_action_keys_are_one_nested_action():
+    settings = {"lr": {"start": 0.03, "end": 0}, "rollout_length": 2, "batch_size": 64}
+    model = fit(small("PPO", Trader(64), total_timesteps=4096, **settings))
+    for allowed, best in (([1, 1, 0], 1), ([1, 0, 1], 2), ([0, 1, 1], 2)):
+        order = model.act({"action_mask": allowed})["order"]
+        assert (order["good"], order["amount"].item()) == (best, pytest.approx(30, abs=2))
+    assert len(lit_drl.record(model, episodes=3)) == 3
+    assert lit_drl.evaluate(model, 20, env=Trader).mean > 1.2

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from lit_drl.envs import attributes
@@ -22,7 +21,7 @@ from lit_drl.envs.source import EnvSource
 from lit_drl.envs.tensors.base import Info, Outcome, TensorEnv
 from lit_drl.envs.tensors.isolation import TorchStreams, plain_torch
 from lit_drl.envs.tensors.reader import LaterChecks, TensorReader
-from lit_drl.envs.tensors.specs import as_arrays
+from lit_drl.envs.tensors.specs import as_arrays, as_tensors
 from lit_drl.envs.tensors.totals import EpisodeTotals
 from lit_drl.envs.watchdog import STEPPING
 from lit_drl.errors import LitDRLError, TrainingError
@@ -252,9 +251,7 @@ class TensorSimulator(Simulator):
 
     def _step(self, action: np.ndarray) -> Step:
         with self._streams.in_use():
-            on_device = apply_to_collection(
-                action, np.ndarray, lambda each: torch.from_numpy(each).to(self.device)
-            )
+            on_device = as_tensors(self.spaces.action.for_vector_env(action), self.device)
             step = {key: to_numpy(each) for key, each in self._advance(on_device)[0].items()}
             self._report_faults()
         self._copy_to_host()

@@ -16,9 +16,10 @@ from lit_drl.envs.checks.step_checks import SUCCESS
 from lit_drl.envs.tensors.base import Info, Outcome, TensorEnv
 from lit_drl.envs.tensors.isolation import plain_torch
 from lit_drl.envs.tensors.reader import one_for_each
+from lit_drl.envs.tensors.specs import as_arrays
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.spaces.description import MASK_KEY
-from lit_drl.spaces.observations import brief
+from lit_drl.spaces.parts import brief
 
 
 def looks_batched(env: Any) -> bool:
@@ -45,7 +46,7 @@ def as_tensor_env(env: Any) -> "BatchedSimulator | None":
     observation = observation[0] if isinstance(observation, tuple) else observation
     if (shown := _space_of(observation, simulator.num_envs)) is not None:
         declared = _find(env, "single_observation_space")
-        is_declared = isinstance(declared, gym.Space) and _is_nested(declared) == _is_nested(shown)
+        is_declared = isinstance(declared, gym.Space) and not _omits_groups(declared, shown)
         simulator.single_observation_space = declared if is_declared else shown
         return simulator
     if isinstance(env, gym.Env | VectorEnv):
@@ -117,7 +118,7 @@ class BatchedSimulator(TensorEnv):
                 return self.env.step(action)
             except (TypeError, AttributeError):
                 self._takes_arrays = True
-        return self.env.step(action.numpy(force=True) if self._takes_arrays else action)
+        return self.env.step(as_arrays(action) if self._takes_arrays else action)
 
     def _with_resets(
         self, observation: Any, info: Info, reward: Any, terminated: Tensor, done: Tensor
@@ -181,8 +182,8 @@ def _cloned(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) else value
 
 
-def _is_nested(space: gym.Space) -> bool:
-    return isinstance(space, gym.spaces.Dict)
+def _omits_groups(declared: gym.Space, shown: gym.Space) -> bool:
+    return isinstance(declared, gym.spaces.Box) and isinstance(shown, gym.spaces.Dict)
 
 
 def _action_space(env: Any) -> gym.Space:

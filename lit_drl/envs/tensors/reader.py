@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from lit_drl.errors import TrainingError
 from lit_drl.spaces.description import Spaces
-from lit_drl.spaces.observations import Part, brief
+from lit_drl.spaces.nesting import leaves
+from lit_drl.spaces.parts import Part, brief
 
 
 def one_for_each(
@@ -51,7 +53,12 @@ class TensorReader:
     """Every tensor that it gives is new, since simulators rewrite their buffers."""
 
     def __init__(self, spaces: Spaces, num_envs: int, device: torch.device) -> None:
-        self._layout, self._choices = spaces.observation, spaces.action
+        if spaces.observation.set_parts:
+            raise TrainingError(
+                "A batched simulator cannot have a Sequence in its observation. Pad it to a Box, "
+                "and pass an encoder that pools it."
+            )
+        self._spaces, self._layout, self._choices = spaces, spaces.observation, spaces.action
         self._num_envs, self._device = num_envs, device
         self.faults = LaterChecks()
         self._ranges = {
@@ -82,6 +89,9 @@ class TensorReader:
         shape = self._num_envs, sum(self._choices.sizes)
         if value is None:
             return torch.ones(shape, dtype=torch.bool, device=self._device)
+        if isinstance(value, Mapping | tuple):
+            given = ((path, x) for path, x in leaves(value).items() if x is not None)
+            value = self._spaces.flat_mask({path: torch.as_tensor(x) for path, x in given})
         mask = _as_tensor(value)
         if mask is None or mask.numel() != math.prod(shape):
             raise TrainingError(

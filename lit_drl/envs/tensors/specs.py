@@ -10,6 +10,7 @@ from torch.nn.functional import one_hot
 from torchrl import data
 
 from lit_drl.errors import ConfigError
+from lit_drl.spaces.nesting import leaves, nested
 
 
 def observation_space(spec: data.Composite, left_out: list[Any]) -> spaces.Dict:
@@ -44,16 +45,15 @@ class Actions:
 
 
 def as_tensors(value: Any, device: torch.device) -> Any:
-    if isinstance(value, dict):
-        return {key: as_tensors(inner, device) for key, inner in value.items()}
-    return torch.tensor(value).to(device)
+    return nested({path: torch.tensor(leaf).to(device) for path, leaf in leaves(value).items()})
 
 
-def as_arrays(batch: Any) -> Any:
+def as_arrays(value: Any) -> Any:
     """Nested tensors as new NumPy arrays. Anything else stays as it is."""
-    if hasattr(batch, "items"):
-        return {key: as_arrays(inner) for key, inner in batch.items()}
-    return batch.numpy(force=True).copy() if isinstance(batch, Tensor) else batch
+    parts = leaves(value).items()
+    return nested(
+        {at: x.numpy(force=True).copy() if isinstance(x, Tensor) else x for at, x in parts}
+    )
 
 
 def _path(key: Any) -> tuple[str, ...]:
