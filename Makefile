@@ -40,7 +40,7 @@ bench: .venv/.installed-slow .venv-sbx/.installed .venv-d3rlpy/.installed .venv-
 	$(BIN)/python -m benchmarks.datasets
 	$(BIN)/python -m benchmarks.offline --jobs 1
 	$(BIN)/python -m benchmarks.simulators pendulum pendulum-sac
-	.venv-mjlab/bin/python -m benchmarks.simulators mjlab
+	.venv-mjlab/bin/python -m benchmarks.simulators mjlab --seeds 2
 
 # SBX, which runs on JAX, d3rlpy and mjlab have needs of their own.
 .venv-sbx/.installed .venv-d3rlpy/.installed .venv-mjlab/.installed: .venv-%/.installed: benchmarks/%-requirements.txt

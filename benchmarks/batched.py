@@ -1,7 +1,7 @@
 """PPO on 4,096 copies of a torch env, beside rsl_rl's: python -m benchmarks.batched [CASE ...]
 
 Both sides have the same network, rollouts, minibatches and epochs, and one thread. Both normalise
-observations, and adapt the learning rate to the KL.
+observations, and adapt the learning rate to the KL. The clock is the CPU time.
 """
 
 import argparse
@@ -40,9 +40,9 @@ class Stopwatch:
         function: Callable[..., Any] = getattr(owner, name)
 
         def timed(*arguments: Any, **options: Any) -> Any:
-            start = time.perf_counter()
+            start = time.process_time()
             result = function(*arguments, **options)
-            self.seconds += time.perf_counter() - start
+            self.seconds += time.process_time() - start
             return result
 
         setattr(owner, name, timed)
@@ -55,7 +55,7 @@ class Laps(L.Callback):
         self.inside, self.laps = inside, []
 
     def on_train_batch_end(self, *_: Any) -> None:
-        self.laps.append((time.perf_counter(), self.inside.seconds))
+        self.laps.append((time.process_time(), self.inside.seconds))
 
 
 def ours(case: str, compile: bool) -> tuple[float, float, int]:
@@ -109,7 +109,7 @@ def theirs(case: str) -> tuple[float, int]:
     laps: list[float] = []
     with contextlib.redirect_stdout(io.StringIO()):
         runner = OnPolicyRunner(Pendulums(NUM_ENVS, pendulums), config)
-        runner.iteration_callbacks.append(lambda *_: laps.append(time.perf_counter()))
+        runner.iteration_callbacks.append(lambda *_: laps.append(time.process_time()))
         runner.learn(iterations + 1, init_at_random_ep_len=True)
     weights = [*runner.alg.actor.parameters(), *runner.alg.critic.parameters()]
     return median(b - a for a, b in pairwise(laps)), sum(weight.numel() for weight in weights)

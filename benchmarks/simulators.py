@@ -37,7 +37,7 @@ def cartpole(num_envs: int) -> Any:
 TASKS = {
     "pendulum": ("PPO", pendulum, 1024, 500_000),
     "pendulum-sac": ("SAC", pendulum, 8, 15_000),
-    "mjlab": ("PPO", cartpole, 512, 500_000),
+    "mjlab": ("PPO", cartpole, 512, 1_500_000),
 }
 
 

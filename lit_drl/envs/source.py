@@ -119,21 +119,25 @@ class EnvSource:
     @cached_property
     def vector_size(self) -> int | None:
         """How many envs a VectorEnv holds, or None for any other. A callable is called once."""
-        may_be_batched = conventions.looks_batched(self.env) or torchrl.may_be_batched(self.env)
-        if self.kept.env is None and not may_be_batched:
-            if isinstance(self.env, VectorEnv):
-                return self.env.num_envs
-            is_id = isinstance(self.env, str) and not registry.find_callable(self.env)
-            if is_id or self.is_instance:
-                return None
+        if self.kept.env is None and not self._may_be_batched:
+            return self.env.num_envs if isinstance(self.env, VectorEnv) else None
         self.close(self.make())
         return vars(self)["vector_size"]
 
     def tensor_env(self, is_expected: bool = False) -> TensorEnv | None:
         """The batched simulator, if it is one. An id is made only if that `is_expected`."""
-        if self.vector_size is None and is_expected and self.kept.env is None:
+        if self.kept.env is None and (is_expected or self._may_be_batched):
             self.close(self.make())
         return self.kept.env
+
+    @property
+    def _may_be_batched(self) -> bool:
+        """Only making it would tell, and it has not been made."""
+        if "vector_size" in vars(self):
+            return False
+        if self.is_instance:
+            return conventions.looks_batched(self.env) or torchrl.may_be_batched(self.env)
+        return not isinstance(self.env, str) or registry.find_callable(self.env) is not None
 
     def registration(self) -> EnvSpec | None:
         """The registry's entry for an id, after importing the module that the id names."""

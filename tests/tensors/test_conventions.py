@@ -409,12 +409,22 @@ def test_what_needs_single_envs_is_refused(name, arguments, message):
         on(name, IsaacLab, **arguments)
 
 
-def test_a_vector_env_that_gives_tensors_but_needs_arrays_still_gets_them():
+def test_a_vector_env_that_gives_tensors_but_follows_gymnasium_otherwise():
     class NeedsArrays(ManiSkill):
         def step(self, action):
-            return super().step(torch.from_numpy(action))
+            *result, info = super().step(torch.from_numpy(action))
+            pairs = zip(info["final_observation"], info["_final_observation"], strict=True)
+            return *result, {"final_obs": [final if done else None for final, done in pairs]}
 
-    assert fit(on("PPO", NeedsArrays)).updates
+    fit(on("PPO", NeedsArrays, total_timesteps=32), callbacks=[batches := Batches()])
+    assert (batches.seen[0]["next_observation"] == OBSERVATIONS[1]).all()
+
+
+def test_a_module_that_is_sent_to_another_process_builds_its_own():
+    model = on("PPO", IsaacLab)
+    sent = pickle.loads(pickle.dumps(model))
+    assert_same_weights(fit(sent), fit(model))
+    assert sent.source.tensor_env().env is not model.source.tensor_env().env
 
 
 def test_a_curriculum_reaches_the_simulator_and_a_resume_repeats_it():

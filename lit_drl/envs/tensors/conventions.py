@@ -19,6 +19,7 @@ from lit_drl.envs.tensors.reader import one_for_each
 from lit_drl.envs.tensors.specs import as_arrays
 from lit_drl.errors import ConfigError, TrainingError
 from lit_drl.spaces.description import MASK_KEY
+from lit_drl.spaces.nesting import leaves, nested
 from lit_drl.spaces.parts import brief
 
 
@@ -101,6 +102,8 @@ class BatchedSimulator(TensorEnv):
         if self._resetting is not None:
             return self._with_resets(observation, info, reward, terminated, done)
         final = info.get("final_obs", info.get("final_observation"))
+        if isinstance(final, list) or getattr(final, "dtype", None) == np.dtype(object):
+            final = _as_a_batch(final, observation)
         final_info = {key: value for key, value in info.items() if key != MASK_KEY}
         if isinstance(info.get("final_info"), Mapping):
             final_info |= info["final_info"]
@@ -174,6 +177,15 @@ def _flat(info: Info) -> Info:
     log = info.get("log")
     success = {SUCCESS: info["success"]} if "success" in info else {}
     return {**(log if isinstance(log, Mapping) else {}), **success, **info}
+
+
+def _as_a_batch(finals: Any, observation: Any) -> Any:
+    """Gymnasium's vector envs give each env's final observation apart, or else None."""
+    batch = leaves(_cloned(observation))
+    for env, final in enumerate(finals):
+        for path, values in () if final is None else leaves(final).items():
+            batch[path][env] = torch.as_tensor(values)
+    return nested(batch)
 
 
 def _cloned(value: Any) -> Any:

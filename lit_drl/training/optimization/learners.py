@@ -23,6 +23,7 @@ from lit_drl.training.optimization.optimizers import make_optimizer, scales_grad
 from lit_drl.training.trainer import threads
 
 UPDATES_THAT_REPAY_COMPILING = 20_000  # about 15 s, against a millisecond saved in each
+SAMPLES_THAT_SAVE_AS_MUCH = 2500  # a larger minibatch saves more, in proportion
 
 
 class Learning(Protocol):
@@ -209,7 +210,8 @@ class Optimization:
         """From the arguments alone, and once for a run, so that a resume takes the same path."""
         module = self.module
         if self.compiles is None:
-            is_long = self.owner.planned_updates() >= UPDATES_THAT_REPAY_COMPILING
+            worth = max(1, getattr(self.settings, "batch_size", 0) // SAMPLES_THAT_SAVE_AS_MUCH)
+            is_long = self.owner.planned_updates() * worth >= UPDATES_THAT_REPAY_COMPILING
             self.compiles = is_long and threads.is_small_mlp(module)
         is_measured = module.device.type == "cpu" and module.trainer.precision == "32-true"
         has_users_code = has_own_encoder(self.settings) or user_hooks.has_own_code(module)
