@@ -170,9 +170,10 @@ class RslRl(Task):
         super().__init__(**arguments)
         self.gives_final, self.episode_length_buf = gives_final, torch.zeros_like(self.state)
         self.extras["time_outs"] = self.state > 0
+        self.groups = ["policy", "critic", "teacher"] if gives_final else ["policy"]
 
     def get_observations(self):
-        return TensorDict({"policy": self.seen}, [self.num_envs])
+        return TensorDict(dict.fromkeys(self.groups, self.seen), [self.num_envs])
 
     def step(self, action):
         done = self.advance(action)
@@ -182,7 +183,7 @@ class RslRl(Task):
         self.episode_length_buf *= ~done
         self.extras["time_outs"].copy_(timed_out.where(done, self.extras["time_outs"]))
         if self.gives_final:
-            self.extras["final_obs"] = self.get_observations().clone()
+            self.extras["final_obs"] = self.get_observations().exclude("teacher").clone()
         self.begin(done)
         return self.get_observations(), self.reward, done.long(), self.extras
 
@@ -229,3 +230,8 @@ def observation_of(model, state):
     parts = model.spaces.observation.parts
     groups = {x.name: seen if x.shape == (3,) else with_number for x in parts}
     return groups.get("", groups)
+
+
+def choosing(num_envs):
+    """Stored checkpoints name it."""
+    return ManiSkill(num_envs=num_envs, actions=CHOICES)

@@ -157,7 +157,7 @@ def test_a_rollout_holds_what_happened(label):
     fit(on("PPO", CONVENTIONS[label], total_timesteps=64, rollout_length=16), callbacks=[batches])
     batch, layout = batches.seen[0].reshape(-1), on("PPO", CONVENTIONS[label]).spaces.observation
     state, following = (
-        layout.split(batch[key])[-1][:, :3].argmax(1) for key in ("observation", "next_observation")
+        layout.split(batch[key])[0][:, :3].argmax(1) for key in ("observation", "next_observation")
     )
     assert set(state.tolist()) == {0, 1, 2}
     assert torch.equal(batch["reward"], torch.tensor([0.25, 1, -3])[state])

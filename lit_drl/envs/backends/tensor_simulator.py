@@ -126,7 +126,7 @@ class TensorSimulator(Simulator):
         reader, done = self._reader, outcome.done
         final_parts, final_mask = self._parts, self._current.get("action_mask")
         if outcome.final_observation is not None:
-            final_parts = reader.parts(outcome.final_observation)
+            final_parts = reader.final_parts(outcome.final_observation, self._parts)
             final_mask = self._mask(outcome.final_observation, outcome.final_info, is_final=True)
         elif not self.env.has_warned:
             self._warnings.note_if_any(_NO_FINAL_OBSERVATION, done & ~outcome.terminated)

@@ -70,6 +70,16 @@ class TensorReader:
     def parts(self, observation: Any) -> list[Tensor]:
         return [self._part(part, part.pick(observation)) for part in self._layout.parts]
 
+    def final_parts(self, observation: Any, before: list[Tensor]) -> list[Tensor]:
+        """rsl_rl's final observation may leave out the groups that no network reads."""
+        parts, read = self._layout.parts, (self._spaces.actor_parts, self._spaces.critic_parts)
+        return [
+            self._part(part, part.pick(observation))
+            if any(each is None or index in each for each in read) or part.path[0] in observation
+            else before[index]
+            for index, part in enumerate(parts)
+        ]
+
     def encode(self, parts: list[Tensor]) -> Tensor:
         """As `ObservationLayout.encode` does."""
         pairs = zip(self._layout.parts, parts, strict=True)
