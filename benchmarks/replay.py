@@ -1,5 +1,6 @@
 """A replay buffer's cost and memory at a million transitions: python -m benchmarks.replay"""
 
+import itertools
 import time
 from statistics import median
 
@@ -9,22 +10,32 @@ import torch
 from torchrl.data import ReplayBuffer
 
 from benchmarks.isolation import spread
+from lit_drl.data.compressed_storage import CompressedStorage
 from lit_drl.data.samplers import PrioritizedSampler
 from lit_drl.data.storage import TransitionStorage
-from lit_drl.envs.factory import describe
+from lit_drl.envs.factory import describe, open_simulator
 from lit_drl.envs.source import EnvSource
+from lit_drl.spaces.description import Spaces
 
 ENVS, BATCH, GAME_LENGTH = 8, 128, 800
+PONG = EnvSource("PongNoFrameskip-v4")
+
+
+def random_play(spaces: Spaces, steps: int = 200) -> list[np.ndarray]:
+    rng = np.random.default_rng(0)
+    with open_simulator(PONG, spaces, ENVS, [0]) as simulator:
+        actions = (spaces.action.sample(ENVS, None, rng) for _ in range(steps))
+        return [simulator.step(action).next_observation for action in actions]
 
 
 class PongReplay:
     """A full prioritized replay buffer of 84×84 stacks, with an untrained agent's short games."""
 
     def __init__(self, capacity: int) -> None:
-        spaces, self.rng = describe(EnvSource("PongNoFrameskip-v4")), np.random.default_rng(0)
-        self.frames = self.rng.integers(256, size=(ENVS, 4, 84, 84), dtype=np.uint8)
+        spaces, self.rng = describe(PONG), np.random.default_rng(0)
+        self.stacks = itertools.cycle(random_play(spaces))
         before = psutil.Process().memory_info().rss
-        self.storage = TransitionStorage(spaces, capacity, ENVS, 4, n_step=3, gamma=0.99)
+        self.storage = CompressedStorage(spaces, capacity, ENVS, 4, n_step=3, gamma=0.99)
         self.storage.allocate()
         sampler = PrioritizedSampler(self.rng, self.storage, alpha=0.5, clip=False)
         self.buffer = ReplayBuffer(storage=self.storage, sampler=sampler, collate_fn=lambda x: x)
@@ -35,11 +46,14 @@ class PongReplay:
             self.gigabytes.append((psutil.Process().memory_info().rss - before) / 1e9)
 
     def insert(self) -> None:
-        done = np.full(ENVS, self.storage.rows_written % GAME_LENGTH == 0)
+        stacks, done = (
+            next(self.stacks),
+            np.full(ENVS, self.storage.rows_written % GAME_LENGTH == 0),
+        )
         self.buffer.extend(
             {
-                "observation": self.frames,
-                "next_observation": self.frames,
+                "observation": stacks,
+                "next_observation": stacks,
                 "action": np.zeros(ENVS, dtype=np.int64),
                 "reward": np.zeros(ENVS, dtype=np.float32),
                 "terminated": done,
@@ -51,14 +65,14 @@ class PongReplay:
         """The times to insert, to sample a batch and update its priorities, and to gather it."""
         totals = np.zeros(3)
         for _ in range(iterations):
-            priorities, times = torch.rand(BATCH), [time.perf_counter()]
+            priorities, times = torch.rand(BATCH), [time.process_time()]
             self.insert()
-            times.append(time.perf_counter())
+            times.append(time.process_time())
             index, _ = self.buffer.sampler.sample(self.storage, BATCH)
             self.buffer.update_priority(torch.from_numpy(index), priorities)
-            times.append(time.perf_counter())
+            times.append(time.process_time())
             self.storage.get(index)
-            totals += np.diff([*times, time.perf_counter()])
+            totals += np.diff([*times, time.process_time()])
         return totals / iterations
 
 

@@ -94,8 +94,8 @@ class ReplayLoader(RolloutLoader):
 
 def require_memory_for(storage: TransitionStorage, rows: int, held: int, copies: int) -> None:
     """Refuse at the start a replay buffer that would run out of memory as it fills."""
-    needed = storage.bytes_per_row * rows * copies
-    available = _available_memory() + storage.bytes_per_row * held * copies
+    needed = storage.memory_per_row * rows * copies
+    available = _available_memory() + storage.memory_per_row * held * copies
     if needed > available:
         size = (rows - storage.frame_stack) * storage.num_envs
         raise ConfigError(

@@ -58,6 +58,10 @@ class TransitionStorage(Storage):
         sizes = (math.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout.values())
         return sum(sizes) * self.num_envs
 
+    @property
+    def memory_per_row(self) -> int:
+        return self.bytes_per_row
+
     def rows_for(self, rows_written: int) -> int:
         """The rows to allocate, if this many are to be written."""
         return min(rows_written + self.frame_stack, self.most_rows)

@@ -10,6 +10,7 @@ from tensordict import TensorDict
 from torch import Tensor
 
 from lit_drl.data.agent_storage import AgentStorage
+from lit_drl.data.compressed_storage import LARGEST_UNCOMPRESSED_BYTES, CompressedStorage
 from lit_drl.data.dataset_statistics import measure_rewards
 from lit_drl.data.dataset_storage import DatasetTransitions
 from lit_drl.data.demonstrations import NOT_IN_THE_BUFFER, Demonstrations
@@ -170,6 +171,9 @@ class Replay(Experience):
             size, envs, device = settings.buffer_size, settings.num_envs, simulator.device
             return DeviceStorage(spaces, size, envs, settings.n_step, settings.gamma, device)
         sizes = settings.buffer_size, settings.num_envs, simulator.frame_stack, settings.n_step
+        frames = settings.buffer_size * spaces.observation.nbytes // simulator.frame_stack
+        if AtariOptions.of(settings.source) and frames > LARGEST_UNCOMPRESSED_BYTES:
+            return CompressedStorage(spaces, *sizes, settings.gamma)
         if not settings.hindsight:
             return TransitionStorage(spaces, *sizes, settings.gamma)
         goals = GoalLayout(spaces.observation, settings.source.name)
