@@ -71,10 +71,10 @@ class ActionLayout:
         """The parts, in the order of the space. One that is not nested is its only part."""
         return {(): self}
 
-    @cached_property
+    @property
     def discrete_dims(self) -> int:
         """They come first in an action, and those of Boxes after them."""
-        return sum(len(x.low) for x in self.by_path.values() if x.kind != "continuous")
+        return 0 if self.kind == "continuous" else len(self.low)
 
     @property
     def box_dims(self) -> int:
@@ -296,6 +296,10 @@ class NestedActionLayout(ActionLayout):
     @property
     def by_path(self) -> dict[KeyPath, ActionLayout]:
         return dict(self.parts)
+
+    @property
+    def discrete_dims(self) -> int:
+        return sum(part.discrete_dims for _, part in self.parts)
 
     @cached_property
     def columns(self) -> dict[KeyPath, slice]:

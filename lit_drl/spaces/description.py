@@ -57,7 +57,7 @@ class Spaces:
     def with_max_set_size(self, size: int | None) -> "Spaces":
         """No weight depends on it, so a trained network can take another."""
         layout = self.observation.with_max_set_size(size)
-        return self if layout == self.observation else replace(self, observation=layout)
+        return self if layout is self.observation else replace(self, observation=layout)
 
     def resized_like(self, other: "Spaces") -> "Spaces":
         size = other.observation.max_set_size

@@ -46,7 +46,7 @@ class ObservationLayout:
         return self.set_parts[0].max_size if self.set_parts else None
 
     def with_max_set_size(self, size: int | None) -> "ObservationLayout":
-        if not self.set_parts:
+        if self.max_set_size in (None, size):
             return self
         if size is None:
             raise max_set_size_missing(self.set_parts[0].set_path)
@@ -60,7 +60,7 @@ class ObservationLayout:
             groups.setdefault(part.path_in_env, []).append(part)
         return list(groups.values())
 
-    @cached_property
+    @property  # not cached, which torch.compile could not trace in a layout that is new
     def is_composite(self) -> bool:
         return bool(self.parts[0].path)
 

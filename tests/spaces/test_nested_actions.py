@@ -149,6 +149,7 @@ def test_an_observed_mask_is_matched_to_the_action_by_its_keys():
         slow("PPO", {"compile": True}),
     ],
 )
+@pytest.mark.filterwarnings("error:compile=True", "error:.*cannot be restored")
 def test_a_policy_gradient_obeys_masks_and_resumes_exactly(name, arguments):
     make = partial(small, name, MARKET, env_kwargs={"masks": "info"}, **arguments)
     whole = fit(make(total_timesteps=128), callbacks=[SaveAt(50)])

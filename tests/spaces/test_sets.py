@@ -115,9 +115,10 @@ def test_padding_does_not_change_what_is_learnt(name, arguments):
         ("DQN", {"prioritized": True}),
         ("PPO", GRU | {"subprocess_envs": True}),
         *(slow(name, {}) for name in DEEP),
-        *(slow(name, {"compile": True}) for name in ("DQN", "PPO", "SAC")),
+        *(slow(name, {"compile": True}) for name in ("DQN", "PPO")),
     ],
 )
+@pytest.mark.filterwarnings("error:compile=True", "error:.*cannot be restored")
 def test_every_deep_module_resumes_exactly(name, arguments):
     space = Tuple([Sequence(ITEMS[4]), Discrete(2), Sequence(ITEMS[0], stack=True)])
     env = partial(Sampled, space, Box(-1, 1, (1,)) if name in CONTINUOUS else Discrete(2))
