@@ -38,12 +38,12 @@ def with_blank_parts(spaces: Spaces, of_actor: Tensor | list[Tensor]) -> list[Te
     return spaces.with_blank_parts(pieces, blank)
 
 
-def to_mask(spaces: Spaces, masks: Any, device: torch.device) -> Tensor:
+def to_mask(spaces: Spaces, masks: Any, device: torch.device) -> Tensor | None:
     """[batch, choices], from that or from a batch for each part of the action."""
     if not (spaces.action.is_nested and isinstance(masks, Mapping | tuple)):
         return torch.as_tensor(masks).to(device, torch.bool)
-    given = leaves(masks).items()
-    return spaces.flat_mask({at: torch.as_tensor(x).to(device) for at, x in given if x is not None})
+    given = {at: torch.as_tensor(x).to(device) for at, x in leaves(masks).items() if x is not None}
+    return spaces.flat_mask(given) if given else None
 
 
 def to_env(layout: ActionLayout, action: Tensor) -> Any:

@@ -1,5 +1,6 @@
 """Sequence observations: neither order nor padding matters, and a longer one is never cut."""
 
+import sys
 from functools import partial
 
 import gymnasium as gym
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Sequence, Tuple
+from lightning.pytorch.callbacks import LambdaCallback
 from torch import nn
 
 import lit_drl
@@ -18,7 +20,7 @@ from lit_drl.networks.sets import SetEncoder
 from lit_drl.spaces.nesting import leaves
 from lit_drl.spaces.observations import ObservationLayout
 from tests.helpers import CONTINUOUS, DEEP, GRU, SaveAt, assert_same_weights, fit, small
-from tests.nested_envs import MAX_SET_SIZE, Parcels, Sampled, sample_set
+from tests.nested_envs import MAX_SET_SIZE, Courier, Parcels, Sampled, sample_set
 
 PARCELS = "tests.nested_envs:Parcels-v0"
 THREE = Parcels().show([0.6, 1.0, 1.4], [2, 1, 2])
@@ -132,6 +134,21 @@ def test_every_deep_module_resumes_exactly(name, arguments):
 def test_mixed_precision(name):
     model = small(name, partial(Parcels, box=name == "SAC"), max_set_size=5, eval_episodes=1)
     assert fit(model, precision="bf16-mixed").updates
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("env", [Parcels, Courier])
+def test_two_ranks_share_their_statistics_and_weights(env, monkeypatch):
+    def compare(trainer, model):
+        first, second = model.ranks.gather(model.state_dict())
+        assert_same_weights(first, second)
+
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    # With one env of at most one item, a rank often has none.
+    model = small("A2C", partial(env, most=1), max_set_size=3, num_envs=1, rollout_length=2, **GRU)
+    fit(model, strategy="ddp_fork", devices=2, callbacks=[LambdaCallback(on_train_end=compare)])
+    items = model.network.inputs.normalizers()[0]
+    assert items.mean.item() == pytest.approx(1e6, rel=0.1)
 
 
 @pytest.mark.parametrize("stack", [False, True])
