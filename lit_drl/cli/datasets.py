@@ -137,7 +137,7 @@ def _actions(dataset: "OfflineDataset") -> Rows:
     source = ", inferred from the data" * ("action" in dataset.steps.inferred)
     yield "Actions", f"{dataset.action_space}{source}"
     lines = [*map(_shares, action_counts(dataset)[:MOST_LINES], layout.low)]
-    columns = dataset.steps.actions.reshape(len(dataset), -1).T
+    columns = dataset.decoded_actions().reshape(len(dataset), -1).T
     for at in range(len(lines), min(len(columns), MOST_LINES)):
         at_a_bound = np.mean((columns[at] <= layout.low[at]) | (columns[at] >= layout.high[at]))
         lines.append(f"{_spread(columns[at])}, {at_a_bound:.0%} at a bound")

@@ -260,6 +260,10 @@ class OfflineDataset:
             other.action_space = layouts.action_space_of(spaces.action)
         return other
 
+    def decoded_actions(self) -> np.ndarray:
+        """Of every step, in one array, as `ActionLayout.decode` gives them."""
+        return self.spaces.action.pack(self.steps.action_parts)
+
     def observations_at(self, index: np.ndarray) -> np.ndarray:
         """As `ObservationLayout.encode` gives them."""
         return self._encoded({path: x[index] for path, x in self.steps.observations.items()})

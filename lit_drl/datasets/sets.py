@@ -4,15 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
-from gymnasium.vector.utils import batch_space
 
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.actions import ActionLayout
-from lit_drl.spaces.nesting import leaves, nested_space
 from lit_drl.spaces.observations import ObservationLayout
 from lit_drl.spaces.paths import KeyPath
-from lit_drl.spaces.sets import COUNT, ITEMS, SetPart, is_real_item
+from lit_drl.spaces.sets import SetPart, is_real_item
 
 Arrays = dict[KeyPath, np.ndarray]
 
@@ -20,27 +17,6 @@ Arrays = dict[KeyPath, np.ndarray]
 def set_parts(space: Any) -> tuple[SetPart, ...]:
     """For their paths. They have one slot."""
     return () if space is None else ObservationLayout.of(space, max_set_size=1).set_parts
-
-
-def slots_in(observations: Arrays, space: Any) -> int | None:
-    """How many items the sets are padded to. None if there is no set."""
-    if not (parts := set_parts(space)):
-        return None
-    shape = np.shape(observations.get(parts[0].path, ()))
-    return shape[1] if len(shape) > 1 else 1
-
-
-def padded_space(space: Any, slots: int | None) -> Any:
-    if slots is None:
-        return space
-
-    def padded(leaf: Any) -> Any:
-        if not isinstance(leaf, spaces.Sequence):
-            return leaf
-        items = batch_space(leaf.feature_space, slots)
-        return spaces.Dict([(ITEMS, items), (COUNT, spaces.Discrete(slots + 1))])
-
-    return nested_space({path: padded(leaf) for path, leaf in leaves(space).items()})
 
 
 def with_padded_sets(

@@ -9,8 +9,8 @@ import numpy as np
 
 from lit_drl.datasets.mapping import by_reference, chunks
 from lit_drl.datasets.messages import KeyPath
-from lit_drl.datasets.sets import padded_space, slots_in
-from lit_drl.spaces.actions import ActionLayout
+from lit_drl.spaces.nesting import padded_space, sequences_in
+from lit_drl.spaces.paths import ITEMS
 
 HASHED_IMAGES = 1024
 SMALLEST_SAMPLED_ROW = 1024  # entries
@@ -39,19 +39,22 @@ class Steps:
         return int(self.episode_starts[-1])
 
     @property
-    def actions(self) -> np.ndarray:
-        """In one array, as `ActionLayout.decode` gives them."""
-        return ActionLayout.of(self.action_space).pack(self.action_parts)
-
-    @property
     def slots(self) -> int | None:
-        """How many items each Sequence is padded to."""
-        return slots_in(self.observations, self.observation_space)
+        """How many items each Sequence is padded to. None if there is none."""
+        for path in sequences_in(self.observation_space):
+            items = (
+                x for at, x in self.observations.items() if at[: len(path) + 1] == (*path, ITEMS)
+            )
+            return next((x.shape[1] for x in items if x.ndim > 1), 1)
+        return None
 
     @property
     def padded_space(self) -> Any:
         """The space of `observations`, as they are held."""
-        return padded_space(self.observation_space, self.slots)
+        slots = self.slots
+        return (
+            self.observation_space if slots is None else padded_space(self.observation_space, slots)
+        )
 
     @cached_property
     def last_steps(self) -> np.ndarray:

@@ -27,7 +27,7 @@ def action_counts(dataset: OfflineDataset) -> list[np.ndarray]:
     """For each dimension of a discrete action, how often each choice was taken."""
     layout = dataset.spaces.action
     counts = [np.zeros(size, np.int64) for size in layout.sizes]
-    for _, chunk in chunks(dataset.steps.actions):
+    for _, chunk in chunks(dataset.decoded_actions()):
         for own, column, low in zip(counts, chunk.T, layout.low, strict=False):
             own += np.bincount(column.astype(np.int64) - low, minlength=len(own))
     return counts
@@ -50,7 +50,7 @@ def _of_endings(dataset: OfflineDataset) -> Iterator[str]:
 
 def _of_actions(dataset: OfflineDataset) -> Iterator[str]:
     layout = dataset.spaces.action
-    low, high = value_range(dataset.steps.actions)
+    low, high = value_range(dataset.decoded_actions())
     counts, names = action_counts(dataset), layout.dimension_names
     for at in range(len(low)):
         name = "The action" if len(low) == 1 else f"Action {names[at]}"
@@ -66,7 +66,7 @@ def _of_actions(dataset: OfflineDataset) -> Iterator[str]:
 
 def _of_leaks(dataset: OfflineDataset) -> Iterator[str]:
     index = _sample(np.arange(len(dataset)))
-    actions = dataset.steps.actions[index].reshape(len(index), -1).astype(np.float32)
+    actions = dataset.decoded_actions()[index].reshape(len(index), -1).astype(np.float32)
     for path, features in _vectors(dataset, index).items() if len(index) >= 50 else ():
         for action in actions.T[actions.std(0) > 0]:
             for at in np.flatnonzero((features == action[:, None]).all(0)):
@@ -126,7 +126,7 @@ def _vectors(dataset: OfflineDataset, index: np.ndarray) -> dict[KeyPath, np.nda
 
 def _transitions(dataset: OfflineDataset, index: np.ndarray) -> np.ndarray:
     """Features of the observation, the action and the next observation, for a regression."""
-    actions = dataset.steps.actions[index].reshape(len(index), -1)
+    actions = dataset.decoded_actions()[index].reshape(len(index), -1)
     groups = [actions, *_vectors(dataset, index).values(), *_vectors(dataset, index + 1).values()]
     values = np.concatenate([group[:, :MOST_FEATURES] for group in groups], 1, dtype=np.float64)
     values = (values - values.mean(0)) / np.where(values.std(0), values.std(0), 1)

@@ -17,6 +17,7 @@ from lit_drl.errors import ConfigError
 from lit_drl.spaces.actions import ActionLayout
 from lit_drl.spaces.description import MASK_KEY
 from lit_drl.spaces.nesting import leaves, nested_space
+from lit_drl.spaces.observations import ObservationLayout
 
 ROUNDING = 1e-5  # of a bound: a log may keep only six digits
 LARGEST_FLOAT32 = np.finfo(np.float32).max
@@ -142,7 +143,8 @@ def _with_observation_space(steps: Steps, name: str, locate: Locate) -> Steps:
         }
         inferred = steps.inferred | {"observation"}
         steps = replace(steps, observation_space=nested_space(found), inferred=inferred)
-    declared = leaves(steps.padded_space)  # which refuses a space that no algorithm takes
+    ObservationLayout.of(steps.observation_space, steps.slots)  # refuses what no algorithm takes
+    declared = leaves(steps.padded_space)
     _require_the_same_keys(f"{name}: The observations", steps.observations, declared)
     shaped: dict[str, Any] = {"observations": {}, "final_observations": {}}
     outside = None
@@ -233,7 +235,7 @@ def _with_masks(steps: Steps, name: str, locate: Locate) -> Steps:
         has_a_choice = np.logical_or.reduceat(given, offsets, axis=1).all(1)
         is_known = has_a_choice & steps.has_final_observation
         final[is_known] = given[is_known]
-    masks = _allowing_the_actions(masks, steps.actions, layout, locate)
+    masks = _allowing_the_actions(masks, layout.pack(steps.action_parts), layout, locate)
     return replace(steps, masks=masks, final_masks=final)
 
 

@@ -4,8 +4,9 @@ from collections.abc import Container, Mapping
 from typing import Any
 
 from gymnasium import spaces
+from gymnasium.vector.utils import batch_space
 
-from lit_drl.spaces.paths import KeyPath
+from lit_drl.spaces.paths import COUNT, ITEMS, KeyPath
 
 
 def leaves(value: Any, path: KeyPath = ()) -> dict[KeyPath, Any]:
@@ -43,6 +44,21 @@ def tuples_in(space: spaces.Space, path: KeyPath = ()) -> tuple[KeyPath, ...]:
 
 def nested_space(by_path: Mapping[KeyPath, spaces.Space]) -> spaces.Space:
     return _as_space(nested(by_path))
+
+
+def sequences_in(space: Any) -> dict[KeyPath, spaces.Sequence]:
+    return {path: x for path, x in leaves(space).items() if isinstance(x, spaces.Sequence)}
+
+
+def padded_space(space: spaces.Space, slots: int) -> spaces.Space:
+    """With each Sequence as a Dict of its padded items and their count."""
+    padded = {
+        path: spaces.Dict(
+            [(ITEMS, batch_space(x.feature_space, slots)), (COUNT, spaces.Discrete(slots + 1))]
+        )
+        for path, x in sequences_in(space).items()
+    }
+    return nested_space(leaves(space) | padded)
 
 
 def _as_space(value: Any) -> spaces.Space:

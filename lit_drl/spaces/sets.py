@@ -11,9 +11,8 @@ import numpy as np
 from lit_drl.errors import ConfigError
 from lit_drl.spaces.nesting import leaves, nested
 from lit_drl.spaces.parts import Part, brief
-from lit_drl.spaces.paths import KeyPath, dotted
+from lit_drl.spaces.paths import COUNT, ITEMS, KeyPath, dotted
 
-ITEMS, COUNT = "items", "count"
 AMPLE_SET_SIZE = 1024  # for looking at an env that no network will learn in
 
 

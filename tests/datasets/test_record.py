@@ -91,7 +91,7 @@ def test_nested_observations_keep_the_envs_own_values():
 
     dataset = record(policy, lambda: AnySpaces(space, Box(0, 4, (1,))), episodes=2)
     assert dataset.steps.observations["code",].tolist() == seen
-    assert dataset.steps.actions.tolist() == [[4]] * 8  # clipped, as the env got them
+    assert dataset.decoded_actions().tolist() == [[4]] * 8  # clipped, as the env got them
 
 
 def test_the_command_records_a_function(capsys):

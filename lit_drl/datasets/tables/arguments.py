@@ -10,9 +10,8 @@ from gymnasium import spaces
 from lit_drl import checks
 from lit_drl.datasets.messages import KeyPath, subscripts
 from lit_drl.datasets.plain_spaces import as_space, to_plain
-from lit_drl.datasets.sets import set_parts
 from lit_drl.errors import ConfigError
-from lit_drl.spaces.nesting import leaves
+from lit_drl.spaces.nesting import leaves, sequences_in
 
 Role = tuple[str, KeyPath]
 """An argument that names columns, and the keys of a part of an observation or an action."""
@@ -50,7 +49,7 @@ class TableArguments:
         self.action_space = as_space("action_space", self.action_space)
         if self.observation is None or self.action is None:
             raise ConfigError("Name the table's columns with observation and action.")
-        if set_parts(self.observation_space):
+        if sequences_in(self.observation_space):
             raise ConfigError(
                 "A table's row cannot hold a Sequence. Use OfflineDataset.from_arrays."
             )
