@@ -46,6 +46,7 @@ def assert_same_actions(found, expected):
         np.testing.assert_allclose(np.asarray(own), wanted, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_graph_and_the_mlflow_model_take_padded_sets_and_give_each_part():
     model = scrambled("PPO", Scheduler, max_set_size=3)
     expected, policy = model.act({"jobs": SETS}, action_mask=MASKS), exported(model)
