@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lit_drl.algorithms.tqc import TQC
     from lit_drl.algorithms.trpo import TRPO
     from lit_drl.algorithms.twin_dqn import TwinDQN
+    from lit_drl.algorithms.xqc import XQC
     from lit_drl.datasets.dataset import OfflineDataset
     from lit_drl.evaluation.episodes import evaluate
     from lit_drl.evaluation.estimate import estimate_return
@@ -51,6 +52,7 @@ __all__ = [
     "TD3",
     "TQC",
     "TRPO",
+    "XQC",
     "LitDRLError",
     "OfflineDataset",
     "QLearning",

@@ -24,6 +24,13 @@ class Ranks:
         dist.all_reduce(total)
         return total / self.size
 
+    def max(self, tensor: Tensor) -> Tensor:
+        if self.size == 1:
+            return tensor
+        largest = tensor.detach().clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(largest, dist.ReduceOp.MAX)
+        return largest
+
     def gather(self, value: T) -> list[T]:
         if self.size == 1:
             return [value]

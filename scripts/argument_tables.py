@@ -32,7 +32,7 @@ WHEN = {
 FAMILIES = {
     "The DQN family": ValueBased,
     "Policy gradients": ActorCritic,
-    "SAC, TD3 and TQC": OffPolicyActorCritic,
+    "SAC, TD3, TQC and XQC": OffPolicyActorCritic,
     "BC, IQL and CQL": Offline,
     "QLearning": BUILT_IN["QLearning"],
 }

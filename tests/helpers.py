@@ -14,7 +14,7 @@ from lit_drl.cli.main import main
 ROOT = Path(__file__).parent.parent
 VALUE_BASED = ["DQN", "TwinDQN", "C51", "QRDQN", "Rainbow"]
 POLICY_GRADIENT = ["REINFORCE", "A2C", "NPG", "TRPO", "PPO"]
-CONTINUOUS = ["SAC", "TD3", "TQC"]
+CONTINUOUS = ["SAC", "TD3", "TQC", "XQC"]
 DEEP = VALUE_BASED + POLICY_GRADIENT + CONTINUOUS
 DISCRETE = ["QLearning", *VALUE_BASED, *POLICY_GRADIENT]
 ALL = ["QLearning", *DEEP]
@@ -38,7 +38,7 @@ _SMALL = {
     "C51": _REPLAY | {"v_min": -20, "v_max": 20, "num_atoms": 11},
     "Rainbow": _REPLAY | {"v_min": -20, "v_max": 20, "num_atoms": 11},
     **dict.fromkeys(CONTINUOUS, _REPLAY | {"target_update_interval": 2}),
-    "SAC": _REPLAY | {"target_update_interval": 1},
+    **dict.fromkeys(["SAC", "XQC"], _REPLAY | {"target_update_interval": 1}),
     "REINFORCE": {},
     "A2C": {},
     "NPG": {"rollout_length": 16, "critic_epochs": 2, "batch_size": 16},

@@ -20,6 +20,7 @@ from lit_drl.algorithms.tqc import TQC
 from lit_drl.algorithms.trpo import TRPO
 from lit_drl.algorithms.twin_dqn import TwinDQN
 from lit_drl.algorithms.value_based import ValueBased
+from lit_drl.algorithms.xqc import XQC
 from lit_drl.training.module import Algorithm
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "TD3",
     "TQC",
     "TRPO",
+    "XQC",
     "ActorCritic",
     "Algorithm",
     "OffPolicyActorCritic",
@@ -51,7 +53,7 @@ BUILT_IN: dict[str, type[Algorithm]] = {
     for family in (
         (QLearning, DQN, TwinDQN, C51, QRDQN, Rainbow),
         (REINFORCE, A2C, NPG, TRPO, PPO),
-        (SAC, TD3, TQC),
+        (SAC, TD3, TQC, XQC),
         (BC, IQL, CQL),
     )
     for cls in family

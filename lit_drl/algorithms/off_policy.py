@@ -1,7 +1,7 @@
 """Actor-critics that learn continuous actions from a replay buffer."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import repeat
 from typing import Any, ClassVar, Literal
 
@@ -26,7 +26,7 @@ from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
 from lit_drl.training.agent_settings import CriticSettings
 from lit_drl.training.module import Algorithm
-from lit_drl.training.optimization.graph import Extras, Scalars
+from lit_drl.training.optimization.graph import Extras, Loss, Scalars
 from lit_drl.training.replay import Replay, mean_error
 from lit_drl.training.replay_settings import ReplaySettings, check_replay_settings, pace
 from lit_drl.training.shared_settings import (
@@ -40,7 +40,7 @@ from lit_drl.training.warmup import WarmupSettings
 class OffPolicyActorCritic(
     NetworkSettings, ReplaySettings, CriticSettings, WarmupSettings, Algorithm
 ):
-    """The base of SAC, TD3 and TQC.
+    """The base of SAC, TD3, TQC and XQC.
 
     A subclass gives its policy, the critics' target and the actor's loss. Actions lie in [-1, 1].
     """
@@ -80,6 +80,8 @@ class OffPolicyActorCritic(
     schedules: ClassVar[tuple[str, ...]] = ("priority_beta",)
     has_target_actor = False
     outputs_per_action = 1  # of the actor, for each dimension of the action
+    actor_kind: ClassVar[type[nn.Module]] = ControlActor
+    critics_kind: ClassVar[type[nn.Module]] = Critics
 
     # What a subclass provides
 
@@ -102,6 +104,10 @@ class OffPolicyActorCritic(
     def critic_outputs(self) -> int:
         return 1
 
+    def expected_values(self, outputs: Tensor) -> Tensor:
+        """From the critics' output, values whose mean over the last axis is each critic's Q."""
+        return outputs
+
     # What a subclass may use
 
     def values(self, minibatch: Minibatch, action: Tensor) -> Tensor:
@@ -117,6 +123,9 @@ class OffPolicyActorCritic(
 
     def before_learning(self, batch: TensorDict) -> None:
         super().before_learning(batch)
+        self._scale_rewards(batch)
+
+    def _scale_rewards(self, batch: TensorDict) -> None:
         self.experience.scale_rewards(batch, self.reward_moments, self.ranks)
 
     def learn(self, batch: TensorDict) -> None:
@@ -132,18 +141,27 @@ class OffPolicyActorCritic(
         for minibatch, (for_critics, for_actor) in zip(minibatches, draws, strict=True):
             with self.target_networks.trailing(period) as then:
                 last, before = (then, None) if self.has_target_actor else (None, then)
-                outcomes.append(
-                    self.learner.step(
-                        self.critic_loss, minibatch | for_critics, scalars, then=before
-                    )
-                )
+                outcomes.append(self._step_critics(minibatch | for_critics, scalars, before))
                 if self.updates % self.policy_delay == 0:
-                    self.actor_learner.step(actor_loss, minibatch | for_actor, scalars, then=last)
+                    self._step_actor(actor_loss, minibatch | for_actor, scalars, last)
         self.experience.write_priorities(batch, outcomes)
         if self.wants_diagnostics:
-            self.record("q/mean", in_env_units(outcomes[-1]["_values"].mean(), self.reward_moments))
-            if self.prioritized:
-                self.record("replay/median_weight", outcomes[-1]["_weight"].median())
+            self._diagnose(outcomes[-1])
+
+    def _step_critics(
+        self, minibatch: Minibatch, scalars: Scalars, then: Callable[[], None] | None
+    ) -> Extras:
+        return self.learner.step(self.critic_loss, minibatch, scalars, then=then)
+
+    def _step_actor(
+        self, loss: Loss, minibatch: Minibatch, scalars: Scalars, then: Callable[[], None] | None
+    ) -> Extras:
+        return self.actor_learner.step(loss, minibatch, scalars, then=then)
+
+    def _diagnose(self, extras: Extras) -> None:
+        self.record("q/mean", in_env_units(extras["_values"].mean(), self.reward_moments))
+        if self.prioritized:
+            self.record("replay/median_weight", extras["_weight"].median())
 
     def critic_loss(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
         """The loss, and extras that are logged under their names."""
@@ -188,7 +206,7 @@ class OffPolicyActorCritic(
         """The critics' mean estimate, for one observation and action in the env's own terms."""
         scaled = torch.from_numpy(self.spaces.action.encode(action)).to(self.device)
         with self.evaluating():
-            value = self.critics(self.encode(observation), scaled).mean()
+            value = self.expected_values(self.critics(self.encode(observation), scaled)).mean()
         return in_env_units(value, self.reward_moments)
 
     def choose_action(
@@ -240,8 +258,8 @@ class OffPolicyActorCritic(
         self.reward_moments = RewardScale(is_centred=False) if self.normalize_rewards else None
         self.action_size = len(self.spaces.action.low)
         outputs = self.outputs_per_action * self.action_size
-        self.actor = ControlActor(self.architecture, outputs)
-        self.critics = Critics(
+        self.actor: Any = self.actor_kind(self.architecture, outputs)
+        self.critics: Any = self.critics_kind(
             self.architecture,
             self.action_size,
             self.num_critics,

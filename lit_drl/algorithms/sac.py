@@ -58,6 +58,11 @@ class SAC(OffPolicyActorCritic):
 
     def actor_loss(self, minibatch: Minibatch, scalars: Scalars) -> tuple[Tensor, Extras]:
         action, log_prob = self.sample(minibatch["observation"], minibatch["noise"])
+        return self._soft_actor_loss(minibatch, scalars, action, log_prob)
+
+    def _soft_actor_loss(
+        self, minibatch: Minibatch, scalars: Scalars, action: Tensor, log_prob: Tensor
+    ) -> tuple[Tensor, Extras]:
         value = self.value_for_actor(self.values(minibatch, action))
         temperature, entropy = self._temperature(scalars), -log_prob.mean()
         loss = policy_loss = -(value.mean() + temperature * entropy)

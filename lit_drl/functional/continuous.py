@@ -1,4 +1,4 @@
-"""The maths of SAC, TD3 and TQC. Actions lie in [-1, 1]."""
+"""The maths of SAC, TD3, TQC and XQC. Actions lie in [-1, 1]."""
 
 import math
 

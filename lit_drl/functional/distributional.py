@@ -18,6 +18,12 @@ def project(values: Tensor, probabilities: Tensor, v_min: float, v_max: float) -
     return projected.scatter_add_(-1, index + 1, upper_share)
 
 
+def of_lowest_mean(probabilities: Tensor, support: Tensor) -> Tensor:
+    """The distribution with the lowest mean: [critics, batch, atoms] to [batch, atoms]."""
+    lowest = (probabilities * support).sum(-1, keepdim=True).argmin(0, keepdim=True)
+    return probabilities.gather(0, lowest.expand(-1, -1, len(support)))[0]
+
+
 def categorical_loss(logits: Tensor, target: Tensor) -> Tensor:
     """KL(target ‖ softmax(logits)): [batch, atoms] to [batch]."""
     return (torch.xlogy(target, target) - target * logits.log_softmax(-1)).sum(-1)

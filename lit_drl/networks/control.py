@@ -1,6 +1,7 @@
 """The networks of SAC, TD3 and TQC: an actor, and an ensemble of critics that runs batched."""
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -26,13 +27,16 @@ class ControlActor(nn.Module):
 class BatchedLinear(nn.Module):
     """Independent linear layers in one product: [members, batch, inputs] to [.., .., outputs]."""
 
-    def __init__(self, members: int, inputs: int, outputs: int) -> None:
+    def __init__(self, members: int, inputs: int, outputs: int, bias: bool = True) -> None:
         super().__init__()
         bound = inputs**-0.5  # nn.Linear's initialisation
         self.weight = nn.Parameter(torch.empty(members, inputs, outputs).uniform_(-bound, bound))
-        self.bias = nn.Parameter(torch.empty(members, 1, outputs).uniform_(-bound, bound))
+        shape = members, 1, outputs
+        self.bias: Any = nn.Parameter(torch.empty(shape).uniform_(-bound, bound)) if bias else None
 
     def forward(self, features: Tensor) -> Tensor:
+        if self.bias is None:
+            return torch.bmm(features, self.weight)
         return torch.baddbmm(self.bias, features, self.weight)
 
     def extra_repr(self) -> str:

@@ -30,6 +30,7 @@ def has_modes(network: nn.Module) -> bool:
 
 @cache
 def _is_without_modes(kind: type) -> bool:
+    # None of our layers reads its mode: dropout is given a mask, and batch norm a list of moments.
     plain = (nn.Linear, nn.Conv2d, nn.LayerNorm, nn.ReLU, nn.Tanh, nn.Flatten)
     return kind in (*plain, nn.Sequential, nn.ModuleList) or kind.__module__.startswith("lit_drl.")
 

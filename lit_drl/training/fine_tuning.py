@@ -30,7 +30,7 @@ _KINDS = (
     {"REINFORCE", "A2C", "NPG", "TRPO", "PPO"},
     {"C51", "Rainbow"},
     {"DQN", "TwinDQN"},
-    *({name} for name in ("QLearning", "QRDQN", "SAC", "TD3", "TQC")),
+    *({name} for name in ("QLearning", "QRDQN", "SAC", "TD3", "TQC", "XQC")),
 )
 
 

@@ -1,4 +1,4 @@
-description: The usual space for SAC, TD3 and TQC
+description: The usual space for SAC, TD3, TQC and XQC
 search:
   model.lr: {low: 1e-4, high: 5e-3, log: true}
   model.gamma: [0.95, 0.98, 0.99, 0.995, 0.999]

@@ -145,6 +145,7 @@ _TO_LEARN_VALUES = {
     "Rainbow": {"total_timesteps": 16_000},
     "SAC": {"temperature": 0.0},
     "TQC": {"temperature": 0.0},
+    "XQC": {"temperature": 0.0},
 }
 
 

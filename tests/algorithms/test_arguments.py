@@ -59,6 +59,7 @@ REFUSALS = [
     ("SAC", {"temperature": 0.1, "target_entropy": -1}, "target_entropy has no effect"),
     ("SAC", {"hidden_sizes": []}, "hidden_sizes needs a layer"),
     ("TD3", {"exploration_noise": "pinc"}, "Did you mean 'pink'"),
+    ("XQC", {"batch_size": 1}, "batch_size must be at least 2"),
     ("TQC", {"dropped_quantiles": 25}, "dropped_quantiles .* exceeds"),
     ("DQN", {"hindsight": True}, "hindsight needs Dict observations"),
     ("PPO", {"bounds_coef": 1}, "bounds_coef has no effect without Box actions"),

@@ -92,7 +92,7 @@ OWN = {
 }
 
 
-@given(st.sampled_from(CONTINUOUS), st.integers(1, 3), st.booleans(), st.integers(0, 99))
+@given(st.sampled_from(list(OWN)), st.integers(1, 3), st.booleans(), st.integers(0, 99))
 def test_losses_and_priorities_agree_with_a_loop(name, critics, layer_norm, seed):
     torch.manual_seed(seed)
     switches = {"num_critics": critics, "critic_layer_norm": layer_norm, "hidden_sizes": [5, 4]}
@@ -143,7 +143,7 @@ def matching_weights(model, peer):
     ]
 
 
-@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.parametrize("name", ["SAC", "TD3", "TQC"])  # it has no XQC
 def test_updates_match_stable_baselines3(name, monkeypatch):
     def recording(*args):
         noises.extend(drawn := list(exploration.normal_draws(*args)))
@@ -241,6 +241,7 @@ class Steer(TimeLimitOrEnd):
         ("SAC", {"temperature": 0.002, "critic_layer_norm": True, "critic_dropout": 0.01}),
         ("TD3", {"target_noise": 0.0, "action_noise": 0.5}),
         ("TQC", {"temperature": 0.002, "num_quantiles": 5, "dropped_quantiles": 1}),
+        ("XQC", {"temperature": 0.002}),
     ],
 )
 def test_critics_reach_the_true_values_across_a_time_limit(name, arguments):
@@ -296,6 +297,7 @@ SWITCHES = {
     "SAC": SOFT_SWITCHES,
     "TD3": [{"action_noise": 0.3}, {"target_noise": 0.0}, {"target_noise_clip": 0.05}],
     "TQC": [*SOFT_SWITCHES, {"dropped_quantiles": 0}, {"num_quantiles": 7}],
+    "XQC": SOFT_SWITCHES,
 }
 
 

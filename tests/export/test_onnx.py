@@ -32,6 +32,7 @@ CASES = [
         partial(AnySpaces, Box(5, 9, (3,)), Box(-3, 1, (2,))),
         {"normalize_observations": True},
     ),
+    ("XQC", partial(AnySpaces, Box(5, 9, (3,)), Box(10, 20, (2,))), {}),
     ("TQC", partial(AnySpaces, Discrete(9), Box(10, 20, (2,))), {}),
     ("PPO", partial(AnySpaces, NESTED, Box(10, 20, (2,))), {"normalize_observations": True}),
     (

@@ -45,6 +45,7 @@ CASES = {
     "SAC": ("SAC", {"critic_dropout": 0.1, "critic_layer_norm": True, "policy_delay": 3}),
     "TD3": ("TD3", {"prioritized": True, "num_critics": 3, "imitation_coef": LINE}),
     "TQC": ("TQC", {"temperature": LINE, "num_quantiles": 5}),
+    "XQC": ("XQC", {"prioritized": True, "critic_dropout": 0.1}),
     "NPG": ("NPG", {"optimizer": "sgd", "optimizer_kwargs": MOMENTUM | {"weight_decay": 0.1}}),
     "TRPO": ("TRPO", {"optimizer_kwargs": {"weight_decay": 0.1}}),
     "BC": ("BC", {"env": "Pendulum-v1", "total_timesteps": 80}),

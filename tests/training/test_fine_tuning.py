@@ -36,6 +36,7 @@ def online(model):
         ("PPO", GRU),
         ("REINFORCE", {"baseline": "value"}),
         ("TQC", {"num_quantiles": 4, "num_critics": 3}),
+        ("XQC", {"num_critics": 3}),
         ("TD3", {"normalize_observations": False}),
     ],
 )
