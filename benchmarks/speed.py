@@ -73,8 +73,8 @@ def race(entrants: list[Entrant], repeats: int) -> None:
 
 
 def compare_small(case: Case, ours: Side, peer: Side, repeats: int) -> list[str]:
-    """Ours runs on one thread, as a fit of an MLP does by itself."""
-    eager, compiled = (enter(ours, case.compiled(flag), [1]) for flag in (False, True))
+    eager, compiled = (enter(ours, case.compiled(flag), THREAD_COUNTS) for flag in (False, True))
+    on_one_thread = compiled.by_threads[1]  # whose first run alone finds the cache empty
     sb3, sbx = enter(peer, case, THREAD_COUNTS), None
     if case.has_memory:  # which is never compiled
         race([eager, sb3], repeats)
@@ -85,12 +85,11 @@ def compare_small(case: Case, ours: Side, peer: Side, repeats: int) -> list[str]
         compiled.case = replace(compiled.case, compile_cache=empty_cache)
         race([eager, compiled, sb3, *filter(None, [sbx])], repeats)
     if case is CASES["halfcheetah-sac"]:
-        over_products = 1 / compiled.rate / ours.call("seconds_in_products", case)
+        over_products = 1 / rate(on_one_thread) / ours.call("seconds_in_products", case)
         NOTES.append(f"Compiled {case.name}, over its matrix products alone: {over_products:.2f}×")
-    cold, *cached = (run.warm_up_seconds for run in compiled.runs)
     warm_ups = [
-        cold,
-        median(cached),
+        on_one_thread[0].warm_up_seconds,
+        median(run.warm_up_seconds for run in compiled.runs[1:]),
         *([median(r.warm_up_seconds for r in sbx.runs)] if sbx else []),
     ]
     return [

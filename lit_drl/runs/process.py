@@ -1,7 +1,6 @@
 """Process-wide settings that make training faster. Importing lit_drl changes none of them."""
 
 import ctypes
-import os
 import platform
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import lightning as L
 import torch
 
 from lit_drl import checks
-from lit_drl.training.trainer.threads import AT_IMPORT, is_small_mlp, pin
+from lit_drl.training.trainer.threads import count_alone, count_among, pin, suggest
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGEST_HEAP_BLOCK = 256 * 2**20  # replay buffers are larger, and are still allocated lazily
@@ -21,20 +20,17 @@ def tune_process(model: Any, threads: int | None = None) -> None:
 
     Args:
         model: Any algorithm.
-        threads: Default: OMP_NUM_THREADS if set, else one for a small MLP, else every core.
+        threads: Default: a count that you have set, else what the size of an update repays.
     """
-    pin(best_thread_count(model) if threads is None else checks.count("threads", threads))
+    if threads is None:
+        suggest(count_alone(model))
+    else:
+        pin(checks.count("threads", threads))
     if platform.libc_ver()[0] == "glibc":
         # Otherwise each large activation gets a new mmap, and a page fault for each page.
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
         mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_HEAP_BLOCK)
-
-
-def best_thread_count(model: Any, processes: int = 1) -> int:
-    if "OMP_NUM_THREADS" in os.environ and processes == 1:
-        return AT_IMPORT
-    return 1 if is_small_mlp(model) else max(1, AT_IMPORT // processes)
 
 
 def fastest_precision(accelerator: Any = "auto") -> str:
@@ -60,4 +56,5 @@ class TuneProcess(L.Callback):
         self.threads = None if threads is None else checks.count("run.threads", threads)
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
-        tune_process(pl_module, self.threads or best_thread_count(pl_module, trainer.num_devices))
+        share = count_among(pl_module, trainer.num_devices) if trainer.num_devices > 1 else None
+        tune_process(pl_module, self.threads or share)

@@ -15,7 +15,7 @@ class Run:
         tags: Set on the MLflow run.
         root: Each run gets a folder of its own in here.
         folder: Use this folder instead.
-        threads: For torch, on each rank. Default: one for a small MLP, else a share of the cores.
+        threads: For torch, on each rank. Default: what the size of an update repays.
         log_model: Log the policy as an MLflow model: true or last for the final weights, or best.
     """
 

@@ -20,8 +20,9 @@ from lit_drl.envs.processes import exit_with_parent
 from lit_drl.errors import LitDRLError
 from lit_drl.runs.command_line import Invocation
 from lit_drl.runs.lightning_cli import CLI, quieten_lightning
-from lit_drl.runs.process import TuneProcess, best_thread_count
+from lit_drl.runs.process import TuneProcess
 from lit_drl.studies.stages import Stage
+from lit_drl.training.trainer.threads import count_among
 
 PROGRESS_INTERVAL = 1.0
 
@@ -58,7 +59,7 @@ def _fit(job: dict[str, Any], on_progress: Callable[[int], Any]) -> dict[str, An
         cli = CLI("fit", invocation, quiet=True)
         callbacks = cli.trainer.callbacks  # type: ignore[attr-defined]
         tuning = next(callback for callback in callbacks if isinstance(callback, TuneProcess))
-        tuning.threads = tuning.threads or best_thread_count(cli.model, job["jobs"])
+        tuning.threads = tuning.threads or count_among(cli.model, job["jobs"])
         callbacks += filter(None, [Progress(on_progress), stage])
         cli.run()
         if stage is not None:

@@ -284,6 +284,7 @@ def test_a_small_mlp_fits_on_one_thread_unless_the_user_chose(choose, env, durin
     monkeypatch.setattr("psutil.cpu_count", lambda logical=True: 2)
     monkeypatch.setattr("lit_drl.training.trainer.threads.AT_IMPORT", 2)
     monkeypatch.setattr("lit_drl.training.trainer.threads._pinned", None)
+    monkeypatch.setattr("lit_drl.training.trainer.threads._suggested", None)
     for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(variable, raising=False)
     torch.set_num_threads(2)

@@ -64,6 +64,7 @@ class Optimization:
         self.learners: list[Learner] = []
         self._built: list[set[str]] = []
         self.compiles: bool | None = None  # what compile="auto" chose when the run began
+        self.threads: int | None = None  # of a small MLP's latest fit on a CPU
         self.compiler = Compiler(self.module, is_on=False, quiet=True)
         self._losses: list[Tensor] = []  # of the main learner, in this iteration
         self._resumed: dict[str, Any] = {"groups": None, "schedulers": []}
@@ -73,7 +74,7 @@ class Optimization:
     def __getstate__(self) -> dict[str, Any]:
         """A copy of the module leaves the fit behind."""
         kept = {"learners": self.learners, "compiles": self.compiles, "_built": self._built}
-        return vars(Optimization(self.owner, self.settings)) | kept
+        return vars(Optimization(self.owner, self.settings)) | kept | {"threads": self.threads}
 
     def make_optimizers(self, has_scaler: bool) -> list[Optimizer]:
         # A fused step unscales gradients itself, too late for them to be clipped.
@@ -179,12 +180,14 @@ class Optimization:
         weights = groups.named_weights(self.module)
         return {
             "compiles": self.compiles,
+            "threads": self.threads,
             "groups": [groups.layout(each, weights) for each in self._optimizers],
             "schedulers": self._schedulers.state_dict() if self._schedulers else [],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.compiles, self._resumed = state["compiles"], state
+        self.threads = state.get("threads", 1)  # before it was stored, every small MLP had one
 
     @property
     def _is_configured_by_user(self) -> bool:

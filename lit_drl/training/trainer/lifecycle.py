@@ -99,9 +99,12 @@ class Lifecycle(L.Callback):
         if is_small and module.device.type != "cpu":
             if module.experience.unit == "timesteps":
                 _suggest_the_cpu()
-        elif is_small and not threads.user_chose_a_count():
-            self.undo.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(1)
+        elif is_small:
+            if not threads.user_chose_a_count():
+                self.undo.callback(torch.set_num_threads, torch.get_num_threads())
+                is_alone = trainer.num_devices == 1
+                torch.set_num_threads(threads.count_alone(module) if is_alone else 1)
+            module._optimization.threads = torch.get_num_threads()
         module.before_fit()
 
     def on_train_start(self, trainer: L.Trainer, module: Any) -> None:
