@@ -53,7 +53,14 @@ nav:
       - algorithms.md
       - arguments.md
       - api.md
-      - results.md
-      - results-offline.md
-      - performance.md
       - architecture.md
+  - Results:
+      - results.md
+      - results-defaults.md
+      - results-recipes.md
+      - results-control.md
+      - results-atari.md
+      - results-memory.md
+      - results-offline.md
+      - results-paper.md
+      - performance.md

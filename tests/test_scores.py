@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from benchmarks import atari, defaults, estimates, examples, from_data, games, learning
+from benchmarks import atari, games, learning, tables
 from benchmarks.sheet import read_rows
 from lit_drl.cli.main import main
 from lit_drl.config.recipes import recipe_names
@@ -71,21 +71,18 @@ def test_the_page_on_several_agents_has_its_table_as_it_is():
     assert f"\n{games.table(read_rows(games.RESULTS))}\n\n" in page
 
 
-def test_the_results_from_data_have_their_tables_as_they_are():
-    page = (ROOT / "docs/results-offline.md").read_text()
-    assert from_data.table(read_rows(ROOT / "docs/from-data.csv")) in page
-    assert estimates.table(read_rows(ROOT / "docs/estimates.csv")) in page
-
-
 def test_the_manual_has_the_tables_as_they_are():
-    page = (ROOT / "docs/results.md").read_text()
-    tables = [
-        *learning.tables(read_scores()),
-        defaults.table(read_rows(ROOT / "docs/defaults.csv")),
-        examples.table(read_rows(ROOT / "docs/examples.csv")),
-        atari.table(read_rows(ROOT / "docs/atari.csv")),
-    ]
-    assert [table for table in tables if f"\n{table}\n\n" not in page] == []
+    stale = [path.name for path, text in tables.pages().items() if text != path.read_text()]
+    assert stale == [], tables.__doc__
+
+
+def test_a_table_replaces_only_the_one_with_its_header():
+    old, new, other = "| A |\n|---|\n| 1 |\n| 2 |", "| A |\n|---|\n| 3 |", "| A | B |\n|---|---|"
+    assert (
+        tables.with_table(f"{other}\n\n{old}\n\nText\n", new, "") == f"{other}\n\n{new}\n\nText\n"
+    )
+    with pytest.raises(SystemExit, match=r"page\.md must have this header once, not 0"):
+        tables.with_table(other, new, "page.md")
 
 
 @pytest.mark.parametrize(("fresh_return", "reached_at"), [(10, 96), (9, None)])
