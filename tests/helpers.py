@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import lightning as L
+import pytest
 import torch
 
 import lit_drl
@@ -45,6 +46,11 @@ _SMALL = {
     "TRPO": {"rollout_length": 16, "critic_epochs": 2, "batch_size": 16},
     "PPO": {"rollout_length": 16, "update_epochs": 2, "batch_size": 16},
 }
+
+
+def slow_for_xqc(names):
+    """As parameters of a test that takes seconds."""
+    return [pytest.param(x, marks=pytest.mark.slow if x == "XQC" else ()) for x in names]
 
 
 def small(name, env=None, **arguments):

@@ -19,7 +19,16 @@ from torch import distributions, nn
 from lit_drl.acting import exploration
 from lit_drl.errors import ConfigError
 from lit_drl.functional.continuous import pink_noise, squashed_gaussian
-from tests.helpers import CONTINUOUS, UNNORMALISED, Batches, fit, small, weights_of, with_methods
+from tests.helpers import (
+    CONTINUOUS,
+    UNNORMALISED,
+    Batches,
+    fit,
+    slow_for_xqc,
+    small,
+    weights_of,
+    with_methods,
+)
 from tests.tiny_envs import AnySpaces, TimeLimitOrEnd
 
 TWO_ACTIONS = partial(AnySpaces, Box(-1, 1, (3,)), Box(-1, 1, (2,)))
@@ -241,7 +250,7 @@ class Steer(TimeLimitOrEnd):
         ("SAC", {"temperature": 0.002, "critic_layer_norm": True, "critic_dropout": 0.01}),
         ("TD3", {"target_noise": 0.0, "action_noise": 0.5}),
         ("TQC", {"temperature": 0.002, "num_quantiles": 5, "dropped_quantiles": 1}),
-        ("XQC", {"temperature": 0.002}),
+        pytest.param("XQC", {"temperature": 0.002}, marks=pytest.mark.slow),
     ],
 )
 def test_critics_reach_the_true_values_across_a_time_limit(name, arguments):
@@ -301,7 +310,7 @@ SWITCHES = {
 }
 
 
-@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.parametrize("name", slow_for_xqc(CONTINUOUS))
 def test_every_switch_changes_what_the_actor_learns_and_they_compose(name):
     together = {key: value for switch in SHARED_SWITCHES[:-2] for key, value in switch.items()}
     variants = [{}, *SHARED_SWITCHES, *SWITCHES[name], together]

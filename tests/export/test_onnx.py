@@ -32,7 +32,6 @@ CASES = [
         partial(AnySpaces, Box(5, 9, (3,)), Box(-3, 1, (2,))),
         {"normalize_observations": True},
     ),
-    ("XQC", partial(AnySpaces, Box(5, 9, (3,)), Box(10, 20, (2,))), {}),
     ("TQC", partial(AnySpaces, Discrete(9), Box(10, 20, (2,))), {}),
     ("PPO", partial(AnySpaces, NESTED, Box(10, 20, (2,))), {"normalize_observations": True}),
     (
@@ -43,7 +42,15 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("name", "env", "arguments"), CASES, ids=[case[0] for case in CASES])
+@pytest.mark.parametrize(
+    ("name", "env", "arguments"),
+    [
+        *(pytest.param(*case, id=case[0]) for case in CASES),
+        pytest.param(
+            "XQC", partial(AnySpaces, NESTED, Box(10, 20, (2,))), {}, marks=pytest.mark.slow
+        ),
+    ],
+)
 def test_onnxruntime_picks_the_same_actions_at_any_batch_size(name, env, arguments):
     model = fit(small(name, env, total_timesteps=32, **arguments))
     for weight in model.parameters():

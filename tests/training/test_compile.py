@@ -23,6 +23,7 @@ from tests.helpers import (
     SaveAt,
     assert_same_weights,
     fit,
+    slow_for_xqc,
     small,
     weights_of,
     with_methods,
@@ -84,7 +85,7 @@ def assert_close(first, second):
     torch.testing.assert_close(first.state_dict(), second.state_dict(), atol=2e-4, rtol=0)
 
 
-@pytest.mark.parametrize("label", CASES)
+@pytest.mark.parametrize("label", slow_for_xqc(CASES))
 def test_the_graph_equals_the_eager_update_and_is_traced_once(label, graphs, whole_updates):
     compiled, eager = fit(case(label, compile=True)), fit(case(label, compile=False))
     assert_close(compiled, eager)

@@ -14,7 +14,7 @@ from tests.helpers import SaveAt, fit, small
 
 CORES = 4
 # 67,586 weights, so this batch holds two threads' arithmetic.
-WIDE = {"hidden_sizes": [256, 256], "batch_size": 800, "buffer_size": 800, "learning_starts": 99}
+WIDE = {"hidden_sizes": [256, 256], "batch_size": 800, "buffer_size": 800, "learning_starts": 800}
 WIDE |= {"total_timesteps": 16}
 pytestmark = pytest.mark.filterwarnings("ignore:learning_starts")
 
@@ -98,7 +98,7 @@ def test_a_studys_run_has_one_thread_which_the_command_line_resumes_with(counts,
     assert run_job(job, print) == {}
     monkeypatch.setattr(threads, "_pinned", None)
     torch.set_num_threads(CORES)
-    main(["fit", "--ckpt_path", "study/last.ckpt", "--model.total_timesteps", "64"])
+    main(["fit", "--ckpt_path", "study/last.ckpt", "--model.total_timesteps", "256"])
     with open("alone.yaml", "w") as file:
         json.dump(config("alone"), file)
     main(["fit", "--config", "alone.yaml"])
