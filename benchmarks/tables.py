@@ -15,6 +15,7 @@ from benchmarks import (
     games,
     learning,
     study_tables,
+    xqc,
 )
 from benchmarks.sheet import Row, read_rows
 from lit_drl.config.scores import read_scores
@@ -35,6 +36,7 @@ def tables_by_page() -> dict[str, list[str]]:
         ],
         "results-recipes": learning.tables(scores),
         "results-control": [
+            xqc.table(stored("xqc")),
             study_tables.continuous_control(runs),
             study_tables.box2d_and_mujoco(runs),
         ],

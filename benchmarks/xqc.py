@@ -1,6 +1,7 @@
 """XQC's defaults on six tasks, and its ablations: python -m benchmarks.xqc [VARIANT ...]
 
-Each finished run is added to docs/xqc.csv, and is not run again. Tune on seeds from 100.
+Each finished run is added to docs/xqc.csv, and is not run again. `python -m benchmarks.tables`
+then updates the manual. Tune on seeds from 100.
 """
 
 import argparse
@@ -128,7 +129,8 @@ def table(rows: list[Row]) -> str:
     for row in sorted(rows, key=lambda row: int(row["seed"])):
         places = list(GOALS).index(row["env"]), list(VARIANTS).index(row["variant"])
         groups[places[0], int(row["timesteps"]), int(row["seed"]) >= 100, places[1]].append(row)
-    header = ["Task", "Timesteps", "Variant", "Seeds", "By seed", "Mean", "Goal", "CPU minutes"]
+    goal = f"Goal at {TIMESTEPS:,}"
+    header = ["Task", "Timesteps", "Variant", "Seeds", "By seed", "Mean", goal, "CPU minutes"]
     return markdown(header, [_cells(groups[key]) for key in sorted(groups)])
 
 
