@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import lightning as L
+import pytest
 import torch
 
 import lit_drl
@@ -14,7 +15,7 @@ from lit_drl.cli.main import main
 ROOT = Path(__file__).parent.parent
 VALUE_BASED = ["DQN", "TwinDQN", "C51", "QRDQN", "Rainbow"]
 POLICY_GRADIENT = ["REINFORCE", "A2C", "NPG", "TRPO", "PPO"]
-CONTINUOUS = ["SAC", "TD3", "TQC"]
+CONTINUOUS = ["SAC", "TD3", "TQC", "XQC"]
 DEEP = VALUE_BASED + POLICY_GRADIENT + CONTINUOUS
 DISCRETE = ["QLearning", *VALUE_BASED, *POLICY_GRADIENT]
 ALL = ["QLearning", *DEEP]
@@ -38,13 +39,18 @@ _SMALL = {
     "C51": _REPLAY | {"v_min": -20, "v_max": 20, "num_atoms": 11},
     "Rainbow": _REPLAY | {"v_min": -20, "v_max": 20, "num_atoms": 11},
     **dict.fromkeys(CONTINUOUS, _REPLAY | {"target_update_interval": 2}),
-    "SAC": _REPLAY | {"target_update_interval": 1},
+    **dict.fromkeys(["SAC", "XQC"], _REPLAY | {"target_update_interval": 1}),
     "REINFORCE": {},
     "A2C": {},
     "NPG": {"rollout_length": 16, "critic_epochs": 2, "batch_size": 16},
     "TRPO": {"rollout_length": 16, "critic_epochs": 2, "batch_size": 16},
     "PPO": {"rollout_length": 16, "update_epochs": 2, "batch_size": 16},
 }
+
+
+def slow_for_xqc(names):
+    """As parameters of a test that takes seconds."""
+    return [pytest.param(x, marks=pytest.mark.slow if x == "XQC" else ()) for x in names]
 
 
 def small(name, env=None, **arguments):

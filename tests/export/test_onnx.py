@@ -42,7 +42,15 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("name", "env", "arguments"), CASES, ids=[case[0] for case in CASES])
+@pytest.mark.parametrize(
+    ("name", "env", "arguments"),
+    [
+        *(pytest.param(*case, id=case[0]) for case in CASES),
+        pytest.param(
+            "XQC", partial(AnySpaces, NESTED, Box(10, 20, (2,))), {}, marks=pytest.mark.slow
+        ),
+    ],
+)
 def test_onnxruntime_picks_the_same_actions_at_any_batch_size(name, env, arguments):
     model = fit(small(name, env, total_timesteps=32, **arguments))
     for weight in model.parameters():

@@ -23,6 +23,7 @@ from tests.helpers import (
     SaveAt,
     assert_same_weights,
     fit,
+    slow_for_xqc,
     small,
     weights_of,
     with_methods,
@@ -45,6 +46,7 @@ CASES = {
     "SAC": ("SAC", {"critic_dropout": 0.1, "critic_layer_norm": True, "policy_delay": 3}),
     "TD3": ("TD3", {"prioritized": True, "num_critics": 3, "imitation_coef": LINE}),
     "TQC": ("TQC", {"temperature": LINE, "num_quantiles": 5}),
+    "XQC": ("XQC", {"prioritized": True, "critic_dropout": 0.1}),
     "NPG": ("NPG", {"optimizer": "sgd", "optimizer_kwargs": MOMENTUM | {"weight_decay": 0.1}}),
     "TRPO": ("TRPO", {"optimizer_kwargs": {"weight_decay": 0.1}}),
     "BC": ("BC", {"env": "Pendulum-v1", "total_timesteps": 80}),
@@ -83,7 +85,7 @@ def assert_close(first, second):
     torch.testing.assert_close(first.state_dict(), second.state_dict(), atol=2e-4, rtol=0)
 
 
-@pytest.mark.parametrize("label", CASES)
+@pytest.mark.parametrize("label", slow_for_xqc(CASES))
 def test_the_graph_equals_the_eager_update_and_is_traced_once(label, graphs, whole_updates):
     compiled, eager = fit(case(label, compile=True)), fit(case(label, compile=False))
     assert_close(compiled, eager)
