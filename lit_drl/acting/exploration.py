@@ -42,7 +42,7 @@ def _unsupported_actions(need: str, env: str, actions: ActionLayout) -> ConfigEr
     if kind == "discrete":
         others = "DQN, C51, QRDQN or Rainbow, or "
     elif kind == "continuous":
-        others = "SAC, TD3 or TQC, or "
+        others = "SAC, TD3, TQC or XQC, or "
     bounding = " Or give its action space, or its single_action_space, finite bounds."
     return ConfigError(
         f"{need}, but {env} has {kind} ones. Use {others}REINFORCE, A2C, NPG, TRPO or PPO."

@@ -7,7 +7,7 @@ import torch
 
 from tests.helpers import ROOT
 
-OF_TRAINING = "not (exports or transfers or waits_for_the_host)"
+OF_TRAINING = "not (exports or simulator or transfers or waits_for_the_host)"
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="it cannot make a device in Python")

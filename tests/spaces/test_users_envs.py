@@ -201,7 +201,7 @@ def test_reinforce_gives_up_on_an_endless_env(monkeypatch):
 def test_value_based_algorithms_refuse_continuous_actions(name):
     with pytest.raises(
         ConfigError,
-        match=r"needs Discrete actions.*SAC, TD3 or TQC, or REINFORCE, A2C, NPG, TRPO or PPO",
+        match=r"needs Discrete actions.*SAC, TD3, TQC or XQC, or REINFORCE, A2C, NPG, TRPO or PPO",
     ):
         small(name, "Pendulum-v1")
 
