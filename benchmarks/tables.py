@@ -14,6 +14,7 @@ from benchmarks import (
     from_data,
     games,
     learning,
+    simulators,
     study_tables,
     xqc,
 )
@@ -47,6 +48,7 @@ def tables_by_page() -> dict[str, list[str]]:
             from_data.table(stored("from-data")),
             estimates.table(stored("estimates")),
         ],
+        "batched-simulators": [simulators.table(stored("batched-simulators"))],
         "several-agents": [games.table(stored("several-agents"))],
     }
 

@@ -45,10 +45,13 @@ def _tiny_recipes(monkeypatch):
 
 
 @pytest.mark.usefixtures("_tiny_recipes")
-def test_the_readme(mlflow_client):
-    names = run_blocks("README.md", with_tiny_budget)
-    assert names["action"] in (0, 1)
-    assert "val/return" in mlflow_client.get_run(names["logger"].run_id).data.metrics
+def test_the_readme():
+    assert run_blocks("README.md", with_tiny_budget)["action"] in (0, 1)
+
+
+def test_tracking_from_python(mlflow_client):
+    logger = run_blocks("docs/tracking.md", with_tiny_budget)["logger"]
+    assert "val/return" in mlflow_client.get_run(logger.run_id).data.metrics
 
 
 @pytest.mark.usefixtures("_tiny_recipes")

@@ -288,6 +288,19 @@ def test_an_episode_that_was_joined_late_is_not_counted():
     assert [returns.count(each) / 3000 for each in (0.25, 1, -2)] == pytest.approx([1 / 3] * 3, 0.1)
 
 
+def test_a_simulator_without_a_reset_is_never_put_past_its_time_limit():
+    class EndsAtTheLimit(RslRl):
+        max_episode_length = 5
+
+        def step(self, action):
+            self.episode_length_buf += 1
+            done = self.episode_length_buf == self.max_episode_length
+            self.episode_length_buf *= ~done
+            return self.get_observations(), self.reward, done, {}
+
+    assert set(lit_drl.evaluate("random", 40, env=EndsAtTheLimit).lengths) == {5}
+
+
 def test_returns_successes_and_info_keys_are_logged():
     keys = {"cost": "sum", "Episode_Reward/alive": "last"}
     logged = fit(on("PPO", IsaacLab, info_keys=keys, eval_episodes=32)).trainer.callback_metrics

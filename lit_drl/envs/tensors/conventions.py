@@ -80,11 +80,18 @@ class BatchedSimulator(TensorEnv):
         if hasattr(env, "reset"):
             result = env.reset()
             return result[0] if isinstance(result, tuple) else result, {}, None
-        # rsl_rl's VecEnv has no reset, but a time limit makes it start again.
-        if (steps := self.episode_steps()) is not None:
-            steps.fill_(self.time_limit or 0)
-        shape = num_envs, *(self.single_action_space.shape or ())
-        outcome = self.step(torch.zeros(shape, device=self.device))
+        return self._run_into_the_time_limit()
+
+    def _run_into_the_time_limit(self) -> tuple[Any, Info, Tensor]:
+        """rsl_rl's VecEnv has no reset. Some end an episode at the limit, and some past it."""
+        shape = self.num_envs, *(self.single_action_space.shape or ())
+        limit = self.time_limit or 0
+        for steps_so_far in (limit - 1, limit):
+            if (steps := self.episode_steps()) is not None:
+                steps.fill_(steps_so_far)
+            outcome = self.step(torch.zeros(shape, device=self.device))
+            if outcome.done.all():
+                break
         return outcome.observation, outcome.info, outcome.done
 
     def step(self, action: Any) -> Outcome:
