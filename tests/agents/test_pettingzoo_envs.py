@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete
 from mpe2 import simple_spread_v4
+from pettingzoo.utils import BaseParallelWrapper, BaseWrapper
 
 import lit_drl
 from lit_drl.errors import ConfigError, LitDRLError, TrainingError
@@ -58,8 +59,6 @@ def test_set_attr_reaches_the_env_inside_its_wrappers_and_survives_a_resume():
             if module.timesteps == 96:
                 module.envs.set_attr("pay", 3.0)
 
-    from pettingzoo.utils import BaseParallelWrapper
-
     def new():
         return small("PPO", Leavers, wrappers=[BaseParallelWrapper])
 
@@ -104,6 +103,66 @@ def test_pettingzoos_examples_with_generated_agents(name, maker, monkeypatch):
     assert model.loader.simulator.state_dict()["trajectories"] > 5  # that a reset starts with
     assert model.metrics.episodes > 0 or "parallel" in name  # whose episodes never end
     assert model.spaces.has_action_mask == ("mask" in name)
+
+
+class Padded:
+    """The largest spaces that those examples draw. An action that an agent lacks wraps around."""
+
+    seen, actions = Box(0, 1, (49,)), Discrete(9)
+
+    def observation_space(self, agent):
+        return self.seen
+
+    def action_space(self, agent):
+        return self.actions
+
+    def pad(self, observation):
+        return np.pad(observation, (0, 49 - len(observation)))
+
+    def own(self, agent, action):
+        return None if action is None else action % self.env.action_space(agent).n
+
+
+class PaddedTurns(Padded, BaseWrapper):
+    def observe(self, agent):
+        return self.pad(self.env.observe(agent))
+
+    def last(self):
+        *rest, info = super().last()
+        return *rest, {key: np.pad(mask, (0, 9 - len(mask))) for key, mask in info.items()}
+
+    def step(self, action):
+        self.env.step(self.own(self.agent_selection, action))
+
+
+class PaddedParallel(Padded, BaseParallelWrapper):
+    def reset(self, seed=None, options=None):
+        return self.padded(*self.env.reset(seed, options))
+
+    def step(self, actions):
+        return self.padded(*self.env.step({x: self.own(x, actions[x]) for x in actions}))
+
+    def padded(self, observations, *rest):
+        return {agent: self.pad(seen) for agent, seen in observations.items()}, *rest
+
+
+@pytest.mark.parametrize(("name", "maker"), [x for x in GENERATED if not x[0].endswith("obs")])
+def test_those_examples_train_unchanged_inside_a_wrapper_that_pads(name, maker):
+    module = import_module(f"pettingzoo.test.example_envs.generated_agents_{name}_v0")
+    wrapper = PaddedTurns if maker == "env" else PaddedParallel
+    model = fit(
+        small("PPO", getattr(module, maker), wrappers=[wrapper], total_timesteps=400, num_envs=1)
+    )
+    assert model.timesteps >= 400
+    assert model.loader.simulator.state_dict()["trajectories"] > 5  # that a reset starts with
+    assert model.spaces.has_action_mask == ("mask" in name)
+
+
+def test_spaces_that_change_between_episodes_are_refused_even_for_one_type_of_agent():
+    module = import_module("pettingzoo.test.example_envs.generated_agents_parallel_v0")
+    model = small("PPO", module.parallel_env, agents=["type0_*"], opponents="random")
+    with pytest.raises(TrainingError, match=r"type0_.* in every episode\. Pad the spaces"):
+        fit(model)
 
 
 class Vanishing(Leavers):

@@ -30,11 +30,16 @@ class LearnerInputs:
         self._reader: ObservationReader | None = None
 
     def admit(self, seat: Seat) -> None:
-        """Refuse a learner that joins with other spaces."""
+        """Refuse a learner that joins, or starts a later episode, with other spaces."""
         theirs = seat.spaces
         if (theirs.observation, theirs.action) != (self.own, self.spaces.action):
             shared = Spaces(self.own, self.spaces.action)
-            raise TrainingError(_differ(f"{seat.name} has {_text(theirs)}, but the model {shared}"))
+            raise TrainingError(
+                f"{seat.name} has {_text(theirs)}, but the model has {shared}, or other bounds. "
+                "The learning agents share one policy, so they need the same spaces, in every "
+                "episode. Pad the spaces with a wrapper. If only some agents differ, leave them "
+                "out of `agents`."
+            )
         if self._reader is None:
             self._reader = ObservationReader(self.env, theirs.observation_space, self.own)
 
@@ -166,10 +171,9 @@ def _text(spaces: AgentSpaces) -> str:
     return str(Spaces(spaces.observation, spaces.action))
 
 
-def _differ(found: str, alike: list[str] | None = None) -> str:
-    example = f"agents={alike}" if alike else "agents=[...]"
+def _differ(found: str, alike: list[str]) -> str:
     return (
         f"{found}, or other bounds. The learning agents share one policy, so they need the same "
-        f'spaces. Train one team at a time, as in {example}, opponents="random", or pad the '
-        "spaces with a wrapper."
+        f'spaces. Train one team at a time, as in agents={alike}, opponents="random", or pad '
+        "the spaces with a wrapper."
     )
