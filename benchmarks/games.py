@@ -1,6 +1,6 @@
 """The recipes for several agents: python -m benchmarks.games [RECIPE ...]
 
-`spread/sb3` is Stable-Baselines3's PPO through SuperSuit, with the settings of `spread/mappo`.
+`spread/sb3` is Stable-Baselines3's PPO through SuperSuit, with the settings of `spread/ppo`.
 Our agents are saved under runs/. With no recipe, it prints the manual's table from
 docs/several-agents.csv.
 """
@@ -22,7 +22,7 @@ from lit_drl.examples.connect_four import two_move_search
 
 RESULTS = Path(__file__).parent.parent / "docs/several-agents.csv"
 GAMES, EPISODES, FINAL_SEED = 1000, 200, 12345
-SPREAD, SPREAD_AGENTS, SPREAD_MARK, RECENT = "mpe/simple_spread-v4", 3, -18.0, 200
+SPREAD, SPREAD_AGENTS, SPREAD_MARK, RECENT = "mpe/simple_spread-v4", 3, -15.0, 200
 FIGURES = {
     "lost_first": "lost games, moving first",
     "lost_second": "lost games, moving second",
@@ -117,14 +117,14 @@ def _train_peer(seed: int, mark: Mark) -> tuple[Callable[[Any], Any], int]:
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
-    ours = lit_drl.from_recipe("spread/mappo")
+    ours = lit_drl.from_recipe("spread/ppo")
     torch.set_num_threads(1)
     torch.manual_seed(seed)
     np.random.seed(seed)  # SuperSuit's vector env has no seed(), so PPO cannot be given one
     envs = supersuit.pettingzoo_env_to_vec_env_v1(simple_spread_v4.parallel_env())
     envs = supersuit.concat_vec_envs_v1(envs, ours.num_envs, base_class="stable_baselines3")
     envs.venv.reset(seed=seed)
-    envs = VecNormalize(VecMonitor(envs), gamma=ours.gamma)
+    envs = VecNormalize(VecMonitor(envs), norm_obs=ours.normalize_observations, gamma=ours.gamma)
     activation = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}[ours.activation]
     peer = PPO(
         "MlpPolicy",
