@@ -100,14 +100,18 @@ def run(recipe: str, seed: int, **overrides: Any) -> Row:
     row |= dict.fromkeys(FIGURES, "")
     if task == "tictactoe":
         row |= {"lost_first": lost_games(act, True), "lost_second": lost_games(act, False)}
+        row["beats_random"] = _percent_won(model, "random")
     elif task == "connectfour":
-        for name, other in (("beats_random", "random"), ("beats_search", two_move_search)):
-            wins = lit_drl.match(model, other, games=GAMES, seed=FINAL_SEED).wins
-            row[name] = round(100 * wins / GAMES, 1)
+        row["beats_random"] = _percent_won(model, "random")
+        row["beats_search"] = _percent_won(model, two_move_search)
     else:
         played = lit_drl.evaluate(act, EPISODES, FINAL_SEED, env=SPREAD)
         row |= mark.row | {"return": round(played.mean, 1)}
     return row
+
+
+def _percent_won(model: Any, other: Any) -> float:
+    return round(100 * lit_drl.match(model, other, games=GAMES, seed=FINAL_SEED).wins / GAMES, 1)
 
 
 def _train_peer(seed: int, mark: Mark) -> tuple[Callable[[Any], Any], int]:
