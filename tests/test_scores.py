@@ -62,6 +62,20 @@ def test_the_listed_score_of_the_atari_recipe_is_that_of_its_own_game():
     assert runs(read_scores()["atari/fast"].rows) == runs(on_pong)
 
 
+def test_each_recipe_for_several_agents_lists_the_scores_of_its_runs():
+    def score(row):
+        if row["lost_first"]:
+            return -int(row["lost_first"]) - int(row["lost_second"])
+        return float(row["beats_search"] or row["return"])
+
+    rows, scores = read_rows(games.RESULTS), read_scores()
+    for name in recipe_names():
+        if name.startswith(("tictactoe/", "connectfour/", "spread/")):
+            own = [row for row in rows if row["recipe"] == name]
+            assert scores[name].each("score") == [score(row) for row in own]
+            assert scores[name].each("minutes") == [float(row["minutes"]) for row in own]
+
+
 def test_each_score_is_of_a_bundled_recipe():
     assert set(read_scores()) <= set(recipe_names())
 
