@@ -79,6 +79,7 @@ GENERATED = [
 
 
 @pytest.mark.parametrize(("name", "maker"), GENERATED)
+@pytest.mark.wide(one_in=3)
 def test_pettingzoos_examples_with_generated_agents(name, maker, monkeypatch):
     module = import_module(f"pettingzoo.test.example_envs.generated_agents_{name}_v0")
     with pytest.raises(LitDRLError, match="share one policy"):

@@ -168,6 +168,7 @@ RESUMED = {
 
 @pytest.mark.filterwarnings("error:The episodes in progress")
 @pytest.mark.parametrize("case", RESUMED)
+@pytest.mark.wide(one_in=3)
 def test_a_resume_is_exact(case):
     name, env, arguments = RESUMED[case]
     whole = fit(small(name, env, eval_episodes=2, **arguments), callbacks=[SaveAt(130)])

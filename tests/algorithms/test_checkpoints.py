@@ -65,6 +65,7 @@ def small_segments(monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "env", "arguments"), CASES, ids=[f"{c[0]}-{c[1]}" for c in CASES])
+@pytest.mark.wide(one_in=4)
 def test_a_resume_in_mid_episode_is_bit_identical(name, env, arguments):
     arguments = arguments | {"lr": {"start": 0.01, "end": 0.001}, "total_timesteps": 320}
     whole = fit(small(name, env, **arguments), callbacks=[SaveAt(150)])
@@ -80,6 +81,7 @@ def test_a_resume_in_mid_episode_is_bit_identical(name, env, arguments):
 
 @pytest.mark.usefixtures("small_segments")
 @pytest.mark.parametrize("name", ["Rainbow", "REINFORCE"])
+@pytest.mark.wide(one_in=2)
 def test_a_resume_from_every_checkpoint_of_a_run(name):
     every_epoch = ModelCheckpoint("all", save_top_k=-1)
     moments = [SaveAt(timestep, f"all/{timestep}.ckpt") for timestep in (1, 96, 100, 288)]
@@ -173,6 +175,7 @@ def fit_in_run_folder(**arguments):
 
 @pytest.mark.usefixtures("small_segments")
 @pytest.mark.parametrize("operation", ["fsync", "replace", "unlink"])
+@pytest.mark.wide(one_in=3)
 def test_a_kill_at_any_point_of_a_save_leaves_a_checkpoint_that_resumes(operation):
     def killed_at(call):
         original, calls = getattr(os, operation), []
@@ -290,6 +293,7 @@ def test_unreadable_checkpoints(damage, message):
         ("DQN", {"activation": "tanh"}, "cannot change activation"),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_mismatched_checkpoints(name, arguments, message):
     fit(small("DQN"), callbacks=[SaveAt(64)])
     with pytest.raises(CheckpointError, match=message):

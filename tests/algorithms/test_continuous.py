@@ -253,6 +253,7 @@ class Steer(TimeLimitOrEnd):
         pytest.param("XQC", {"temperature": 0.002}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_critics_reach_the_true_values_across_a_time_limit(name, arguments):
     setting = {"hidden_sizes": [32, 32], "batch_size": 128, "buffer_size": 2000, "num_envs": 4}
     budget = {"total_timesteps": 2000, "learning_starts": 800, "updates_per_rollout": 8}
@@ -311,6 +312,7 @@ SWITCHES = {
 
 
 @pytest.mark.parametrize("name", slow_for_xqc(CONTINUOUS))
+@pytest.mark.wide(one_in=3)
 def test_every_switch_changes_what_the_actor_learns_and_they_compose(name):
     together = {key: value for switch in SHARED_SWITCHES[:-2] for key, value in switch.items()}
     variants = [{}, *SHARED_SWITCHES, *SWITCHES[name], together]

@@ -40,6 +40,7 @@ def q_table(model):
 
 
 @pytest.mark.parametrize("name", VALUE_BASED)
+@pytest.mark.wide(one_in=3)
 def test_agents_reach_q_star_and_the_true_return_distribution(name):
     model = fit(small(name, partial(Table, STOCHASTIC, (0, 1)), **OFF_POLICY | UNBIASED[name]))
     torch.testing.assert_close(
@@ -78,6 +79,7 @@ def test_q_learning_reaches_q_star():
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.wide(one_in=2)
 def test_q_learning_finds_the_optimal_path_along_the_cliff(seed):
     model = fit(from_recipe("cliffwalking/qlearning", seed=seed))
     assert lit_drl.evaluate(model, 1).returns == [-13]
@@ -107,6 +109,7 @@ def test_q_learning_gives_each_tuple_a_row_of_its_own():
         ("REINFORCE", {"lr": DECAY, "baseline": "value", "episodes_per_env": 4}),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_time_limits_bootstrap_from_the_final_observation_and_terminations_do_not(name, arguments):
     model = fit(small(name, TimeLimitOrEnd, gamma=0.5, total_timesteps=1200, **arguments))
     values = [
@@ -120,6 +123,7 @@ def test_time_limits_bootstrap_from_the_final_observation_and_terminations_do_no
     ("name", "arguments"), [*((name, {}) for name in POLICY_GRADIENT), ("NPG", {"fisher": "kfac"})]
 )
 class TestPolicyGradientsFindTheBestAction:
+    @pytest.mark.wide(one_in=3)
     def test_discrete(self, name, arguments):
         patient = {
             0: {0: [(1.0, 0, 0.3, True)], 1: [(1.0, 1, 0.0, False)]},
@@ -137,6 +141,7 @@ class TestPolicyGradientsFindTheBestAction:
         )
         assert lit_drl.evaluate(model, 50, deterministic=False).mean > 0.85
 
+    @pytest.mark.wide(one_in=3)
     def test_continuous(self, name, arguments):
         model = fit(small(name, Aim, num_envs=8, total_timesteps=8000, lr=DECAY, **arguments))
         assert [model.act(state)[0] for state in (0, 1)] == pytest.approx([13, 17], abs=0.6)
@@ -165,6 +170,7 @@ class Casino(gym.Env):
         return 1, self.np_random.normal() * (self.state == 2), self.state == 2, False, {}
 
 
+@pytest.mark.slow
 def test_double_and_twin_overestimate_less():
     """The max over the networks' own noise is what they remove, so the steps are kept large."""
 

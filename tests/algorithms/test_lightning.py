@@ -35,6 +35,7 @@ LIGHTNINGS_OWN = ("LeafSpec", "tensorboardX", "GPU available")
 
 @pytest.mark.parametrize("eval_episodes", [0, 1])
 @pytest.mark.parametrize("name", ALL + OFFLINE)
+@pytest.mark.wide(one_in=5)
 def test_a_stock_trainer_fits_without_a_warning(name, eval_episodes, capfd):
     model = small(name, eval_episodes=eval_episodes)
     with warnings.catch_warnings(record=True) as caught:
@@ -51,6 +52,7 @@ def test_a_stock_trainer_fits_without_a_warning(name, eval_episodes, capfd):
 
 
 @pytest.mark.parametrize("name", [*ALL, "BC"])
+@pytest.mark.wide(one_in=5)
 def test_the_seed_alone_decides_the_weights(name):
     first = fit(small(name))
     torch.manual_seed(123)
@@ -67,6 +69,7 @@ def test_without_a_seed_torchs_generator_gives_one():
 
 
 @pytest.mark.parametrize("name", ["QLearning", "DQN", "PPO", "REINFORCE"])
+@pytest.mark.wide(one_in=3)
 def test_loggers_get_timesteps_and_a_validation_each_epoch(name):
     model = fit(
         small(name, total_timesteps=960, timesteps_per_epoch=320, eval_episodes=2),
@@ -121,6 +124,7 @@ def test_validate_and_test_play_episodes():
 
 
 @pytest.mark.parametrize("name", DEEP)
+@pytest.mark.wide(one_in=4)
 def test_hooks_around_updates_run_and_the_result_is_the_same_without_them(name):
     class Watcher(L.Callback):
         steps = 0
@@ -145,6 +149,7 @@ def test_max_grad_norm_and_the_lr_schedule_reach_the_optimiser():
 
 
 @pytest.mark.parametrize("name", DEEP + OFFLINE)
+@pytest.mark.wide(one_in=4)
 def test_a_users_encoder_trains_and_acts_in_evaluation_mode(name):
     encoder = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Dropout(0.5))
     before = weights_of(encoder)

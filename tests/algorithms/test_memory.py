@@ -123,6 +123,7 @@ def test_targets_use_the_memory_of_the_whole_episode_and_of_its_final_observatio
         (partial(VectorCounter, 2, "SameStep", SmallCounter), {}),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_every_ratio_is_1_until_the_weights_move(kind, env, arguments):
     def loss(self, minibatch, scalars):
         total, extras = lit_drl.PPO.loss(self, minibatch, scalars)
@@ -195,6 +196,7 @@ def recall_rate(name, delay, **arguments):
 
 
 @pytest.mark.parametrize("kind", [pytest.param("gru", marks=pytest.mark.slow), "lstm", None])
+@pytest.mark.wide(one_in=2)
 def test_a_cue_20_steps_back_is_recalled_with_memory_and_not_without(kind):
     memory = {"memory": kind, "memory_size": 16} if kind else {}
     settings = {"rollout_length": 21, "batch_size": 672, "update_epochs": 4, "lr": 0.01}
@@ -225,6 +227,7 @@ SPACES = [
         (None, {"encoder": nn.Linear(4, 5), "hidden_sizes": None, "shared_network": False}),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_it_trains_and_validates_on_every_kind_of_space(name, env, arguments):
     model = remembering(name, env, total_timesteps=64, eval_episodes=2, **arguments)
     bodies = filter(None, [model.network.actor.body, model.network.critic_body])
@@ -316,6 +319,7 @@ def test_every_module_has_a_player(name):
         (Masked, "gru", ["action"], ["observation", "action_mask", "memory"]),
     ],
 )
+@pytest.mark.wide(one_in=2)
 def test_onnx_and_an_mlflow_model_carry_the_memory(env, kind, inputs, names):
     model = scrambled(remembering(env=env, kind=kind, memory_inputs=inputs))
     steps, _ = own_loop(model, env(), seed=0)

@@ -56,6 +56,7 @@ ONE_SGD_STEP = UNNORMALISED | {
     ("baseline", "discounted"),
     [("none", True), ("mean", False), ("optimal", True), ("value", False)],
 )
+@pytest.mark.wide(one_in=3)
 def test_reinforce_samples_the_exact_policy_gradient(baseline, discounted):
     model = small(
         "REINFORCE",
@@ -224,6 +225,7 @@ def first_ratios(model, **settings):
     ],
 )
 @pytest.mark.parametrize("env", ["CartPole-v1", "Pendulum-v1"])
+@pytest.mark.wide(one_in=3)
 def test_on_policy_data_is_fresh(env, arguments, precision, tolerance):
     ratios = first_ratios(
         small("PPO", env, lr=0.05, eval_episodes=1, **arguments), precision=precision
@@ -288,6 +290,7 @@ def test_the_kl_penalty_and_early_stopping_hold_the_policy_back():
         ),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_each_option_changes_the_update(name, variants):
     outcomes = {
         weights_of(fit(small(name, total_timesteps=128, **variant)).network.actor).numpy().tobytes()
@@ -355,6 +358,7 @@ BASELINES = [
 
 @pytest.mark.parametrize("arguments", BASELINES, ids=str)
 @pytest.mark.parametrize("table", [DELAYED, LOTTERY], ids=["delayed", "lottery"])
+@pytest.mark.wide(one_in=3)
 def test_reinforce_with_one_env_learns_the_best_action(table, arguments):
     budget = {"total_timesteps": 600, "timesteps_per_epoch": 600}
     model = fit(small("REINFORCE", partial(Table, table), num_envs=1, **budget | arguments))
@@ -390,6 +394,7 @@ def test_what_is_taken_off_an_episodes_returns_does_not_depend_on_them(episode, 
 
 
 @pytest.mark.parametrize("name", POLICY_GRADIENT)
+@pytest.mark.wide(one_in=3)
 def test_a_mean_that_has_left_the_bounds_comes_back(name):
     """Every action earns the same, as when all samples are clipped. The second has no bound."""
 

@@ -21,6 +21,7 @@ def with_scaler(scale):
 
 
 @pytest.mark.parametrize("name", DEEP + OFFLINE)
+@pytest.mark.wide(one_in=4)
 def test_bf16_runs_the_body_and_leaves_outputs_and_losses_in_float32(name):
     model, features, outputs, losses = small(name), set(), set(), set()
     network = actor_of(model)
@@ -57,6 +58,7 @@ def test_bf16_leaves_the_memory_in_float32(name, memory):
 @pytest.mark.parametrize(
     ("name", "memory"), [*((name, {}) for name in DEEP + OFFLINE), *WITH_MEMORY]
 )
+@pytest.mark.wide(one_in=4)
 def test_16_mixed_unscales_before_it_clips_and_steps(name, memory):
     arguments = {"optimizer": "sgd", "lr": 0.01, "max_grad_norm": 0.5, "total_timesteps": 32}
     arguments |= memory

@@ -80,7 +80,8 @@ def test_many_envs_get_shorter_rollouts_and_a_warning_if_there_are_still_few():
     def envs():
         return gym.make_vec("CartPole-v1", 1024)
 
-    assert [lit_drl.PPO(envs, total_timesteps=x).rollout_length for x in (1e5, 1e8)] == [8, 128]
+    for module, lengths in ((lit_drl.TRPO, [8, 128]), (lit_drl.PPO, [8, 24])):
+        assert [module(envs, total_timesteps=x).rollout_length for x in (1e5, 1e8)] == lengths
     with pytest.warns(UserWarning, match="1,024 envs.* 16 steps of each env.* only 2 rollouts"):
         fit(lit_drl.A2C(envs, total_timesteps=16_384, eval_episodes=0))
 

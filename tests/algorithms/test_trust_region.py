@@ -136,6 +136,7 @@ def steps_taken(model):
 
 @pytest.mark.parametrize("env", ["CartPole-v1", "Pendulum-v1"])
 @pytest.mark.parametrize("max_kl", [0.01, 1.0])
+@pytest.mark.wide(one_in=3)
 def test_trpo_never_passes_its_bound_and_never_gets_worse(env, max_kl):
     kl, gain = steps_taken(small("TRPO", env, max_kl=max_kl, damping=1e-3, total_timesteps=800))
     assert max_kl / 2 < kl.max() <= max_kl + 1e-6

@@ -89,6 +89,7 @@ def assert_learnt_alike(name, reward, scales, shifts, image=None, **arguments):
 @pytest.mark.parametrize("name", DEEP + OFFLINE)
 @settings(max_examples=3, phases=[Phase.generate])  # shrinking would take hundreds of fits
 @given(reward=SIZES, scales=st.tuples(SIZES, SIZES, SIZES), shift=st.floats(-100, 100))
+@pytest.mark.wide(one_in=4)
 def test_every_module_learns_alike_in_any_units(name, reward, scales, shift):
     assert_learnt_alike(name, reward, scales, [shift, -shift, shift])
 
@@ -102,6 +103,7 @@ def test_every_module_learns_alike_in_any_units(name, reward, scales, shift):
         ("PPO", GRU),
     ],
 )
+@pytest.mark.wide(one_in=4)
 def test_so_do_images_own_encoders_and_memories(name, arguments, reward):
     assert_learnt_alike(name, reward, [1 / reward, reward, 1], [30, -7, 0], **arguments)
 

@@ -191,6 +191,7 @@ def test_the_loss_agrees_with_torchrl(double):
 
 
 @pytest.mark.parametrize("name", ["DQN", "C51", "QRDQN", "TwinDQN"])
+@pytest.mark.wide(one_in=3)
 def test_every_combination_of_switches_trains_and_no_two_alike(name):
     switches = [switch for switch in SWITCHES if (name, switch) != ("TwinDQN", "double")]
     outcomes = set()
@@ -301,6 +302,7 @@ def test_c51_warns_once_when_returns_pile_up_at_the_edge(v_max, warns):
 
 
 @pytest.mark.parametrize(("sign", "edge"), [(1, "v_max at least 1"), (-1, "v_min at most -1")])
+@pytest.mark.wide(one_in=2)
 def test_c51_names_a_rare_reward_that_its_guessed_support_leaves_out(sign, edge):
     """Quit for nothing, or pay a little at each step of a walk that chance seldom finishes."""
     walk = {
@@ -338,6 +340,7 @@ class FarOffCue(gym.Env):
 
 
 @pytest.mark.parametrize("name", VALUE_BASED)
+@pytest.mark.wide(one_in=3)
 def test_normalised_observations_show_a_cue_that_is_lost_without(name):
     def trained(flag):
         arguments = {"lr": 0.02, "total_timesteps": 1200, "epsilon": 1.0, "num_envs": 4}

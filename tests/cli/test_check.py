@@ -65,6 +65,7 @@ def check(capsys, monkeypatch):
         ),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_a_sound_env_is_described(check, env, flags, phrases):
     code, output = check(env, *flags)
     assert code == 0

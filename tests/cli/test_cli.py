@@ -275,6 +275,7 @@ def as_group_leader(arguments):
     ],
     ids=["term", "ctrl-c", "kill"],
 )
+@pytest.mark.wide(one_in=3)
 def test_a_signal_stops_a_run_that_then_resumes_exactly(number, code, extra, mlflow_client):
     process = in_a_process(as_group_leader, [*RAINBOW, *LONG, *extra])
     checkpoint = wait_until(last_checkpoint)

@@ -22,6 +22,7 @@ def test_frames_come_back_as_they_were_written():
 
 
 @pytest.mark.parametrize("stack", [1, 4])
+@pytest.mark.wide(one_in=2)
 def test_a_fit_and_its_resume_are_those_of_a_plain_buffer(monkeypatch, stack):
     def build():
         game = {"frame_size": 42, "max_episode_steps": 20, "frame_stack": stack}

@@ -130,6 +130,7 @@ def test_four_goals_in_five_come_evenly_from_the_rest_of_the_episode():
 
 
 @pytest.mark.parametrize("name", VALUE_BASED + CONTINUOUS)
+@pytest.mark.wide(one_in=3)
 def test_every_module_with_a_replay_takes_it_and_resumes(name):
     env = Reach if name in CONTINUOUS else BitFlip
     model = fit(small(name, env, hindsight=True), callbacks=[SaveAt(160)])

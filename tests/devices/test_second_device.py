@@ -7,15 +7,18 @@ import torch
 
 from tests.helpers import ROOT
 
-OF_TRAINING = "not (exports or simulator or transfers or waits_for_the_host)"
+QUICK = (
+    "(fits_and_resumes and (PPO or Rainbow or SAC or IQL)) or "
+    "(transfers_with_a_simulator and (Mjlab or TD3))"
+)
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="it cannot make a device in Python")
 @pytest.mark.parametrize(
     "selection",
     [
-        pytest.param(OF_TRAINING, id="training"),
-        pytest.param(f"not ({OF_TRAINING})", id="exports and transfers", marks=pytest.mark.slow),
+        pytest.param(QUICK, id="a few"),
+        pytest.param(f"not ({QUICK})", id="the rest", marks=pytest.mark.slow),
     ],
 )
 def test_the_checks_pass_on_a_simulated_device(selection):

@@ -122,6 +122,7 @@ def test_a_callable_that_returns_one_env_is_refused_for_training_and_evaluated_r
 
 @pytest.mark.parametrize("name", ["PPO", "DQN", "REINFORCE"])
 @pytest.mark.parametrize("is_instance", [False, True])
+@pytest.mark.wide(one_in=3)
 def test_an_env_that_exists_once_trains_validates_and_is_evaluated(name, is_instance):
     env, batches, built = Robot() if is_instance else Robot, Batches(), Robot.built
     model = of_single_steps(name, env, num_envs=1, eval_episodes=3)
@@ -182,6 +183,7 @@ def test_validation_envs_are_kept_between_validations_and_closed_with_the_fit():
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
 @pytest.mark.parametrize("name", ["PPO", "DQN", "REINFORCE"])
 @pytest.mark.filterwarnings("ignore:.*final_obs")
+@pytest.mark.wide(one_in=3)
 def test_a_vector_env_gives_only_real_transitions(name, mode):
     def counter():
         return gym.wrappers.TransformObservation(Counter(), np.copy, None)
@@ -224,6 +226,7 @@ def envpool_cartpole():
 @pytest.mark.parametrize(
     "env", [lambda: gym.make_vec("CartPole-v1", 8), envpool_cartpole], ids=["make_vec", "EnvPool"]
 )
+@pytest.mark.wide(one_in=2)
 def test_ppo_learns_in_a_vectorised_cartpole(env):
     budget = {"total_timesteps": 8192, "timesteps_per_epoch": 8192, "rollout_length": 64}
     model = fit(lit_drl.PPO(env, seed=0, eval_max_steps=200, **budget))

@@ -89,6 +89,7 @@ def test_atari_scores_are_raw_and_whole_games_while_rewards_are_clipped_and_live
         ("ALE/Breakout-v5", {"episodic_life": True, "max_episode_steps": 70}),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_a_seed_and_actions_restore_a_simulator(env, kwargs, monkeypatch):
     monkeypatch.setattr("lit_drl.envs.backends.atari.STEPS_BETWEEN_SEEDS", 100)
     with opened(env, **kwargs) as original:

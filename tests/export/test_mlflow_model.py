@@ -136,6 +136,7 @@ def test_a_dict_in_every_form():
     assert_example_is_served(policy)
 
 
+@pytest.mark.slow
 def test_a_memory_and_a_mask_in_every_form():
     model = scrambled("PPO", Masked, **GRU)
     policy, player = exported(model), model.player()
@@ -252,6 +253,7 @@ OBSERVATIONS = np.random.default_rng(0).normal(size=(5, 3))
 
 
 @pytest.mark.parametrize(("value", "name"), [("true", "last"), ("best", "best")])
+@pytest.mark.wide(one_in=2)
 def test_log_model_logs_the_weights_that_were_asked_for(value, name, mlflow_client, monkeypatch):
     # Three validations, and then the test of best.ckpt on other episodes.
     played = iter([Episode(score, 1, {})] for score in (5, 9, 1, 7))

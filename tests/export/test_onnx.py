@@ -51,6 +51,7 @@ CASES = [
         ),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_onnxruntime_picks_the_same_actions_at_any_batch_size(name, env, arguments):
     model = fit(small(name, env, total_timesteps=32, **arguments))
     for weight in model.parameters():
@@ -86,6 +87,7 @@ def test_a_mask_in_the_observation_holds_in_every_export():
     assert Policy(small("PPO", Masked)).predict(batch).tolist() == [5, 6, 7, 8]
 
 
+@pytest.mark.slow
 def test_keys_may_have_the_names_of_outputs_operators_and_each_other():
     box = Box(-1, 1, (2,))
     keys = ["action", "next_memory", "memory", "linear", "cat", "a.b", "x y/é", "policy_input_0"]

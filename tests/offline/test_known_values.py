@@ -34,6 +34,7 @@ def _a_short_clone(monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "arguments"), [("IQL", {"expectile": 0.9}), ("CQL", {})])
+@pytest.mark.wide(one_in=2)
 def test_the_best_policy_and_its_value_from_random_play(name, arguments):
     log = random_log(CHAIN, 400)
     model = fit(getattr(lit_drl, name)(log, **OF_VALUES | arguments))

@@ -80,6 +80,7 @@ def test_a_second_fit_is_a_resume_and_a_copy_shares_the_data():
         *(("CQL", *pair) for pair in (("target_tau", 0.5), ("batch_size", 3))),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_an_argument_takes_effect_when_it_is_assigned(name, argument, value):
     make = lambda **more: small(name, total_timesteps=16, **more)  # noqa: E731
     setattr(model := make(), argument, value)

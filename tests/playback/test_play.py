@@ -27,6 +27,7 @@ from tests.helpers import SaveAt, fit, small
         ("QLearning", "FrozenLake-v1", 256),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_a_video_with_the_agents_thoughts_and_a_value_plot(name, env, width):
     files = {"video": Path("a folder/out.mp4"), "value_plot": Path("value.png")}
     assert play(small(name, env), thoughts=True, max_steps=5, **files)[1] == 5

@@ -150,6 +150,7 @@ def test_an_observed_mask_is_matched_to_the_action_by_its_keys():
     ],
 )
 @pytest.mark.filterwarnings("error:compile=True", "error:.*cannot be restored")
+@pytest.mark.wide(one_in=3)
 def test_a_policy_gradient_obeys_masks_and_resumes_exactly(name, arguments):
     make = partial(small, name, MARKET, env_kwargs={"masks": "info"}, **arguments)
     whole = fit(make(total_timesteps=128), callbacks=[SaveAt(50)])
@@ -177,6 +178,7 @@ def vector(kind, masks, mode="NextStep"):
     ],
 )
 @pytest.mark.filterwarnings("error:.*cannot be restored")
+@pytest.mark.wide(one_in=3)
 def test_every_source_of_envs_and_masks_gives_the_same_run(env, arguments):
     make = partial(small, "PPO", total_timesteps=64, actor_keys=["x", "best"], critic_keys=["x"])
     whole = fit(make(env, **arguments), callbacks=[SaveAt(32)])

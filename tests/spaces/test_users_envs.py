@@ -70,6 +70,7 @@ def train_save_load_and_act(name, observations, actions, **arguments):
 
 @pytest.mark.parametrize("name", [*DEEP, "IQL"])
 @pytest.mark.parametrize("kind", OBSERVATIONS)
+@pytest.mark.wide(one_in=5)
 def test_observation_spaces(name, kind):
     actions = Box(7, 9, (2,)) if name in CONTINUOUS else Discrete(3, start=7)
     train_save_load_and_act(name, OBSERVATIONS[kind], actions)
@@ -83,6 +84,7 @@ def test_any_finite_bounds(name, kind):
 
 @pytest.mark.parametrize("name", [*POLICY_GRADIENT, "BC", "IQL"])
 @pytest.mark.parametrize("kind", ACTIONS)
+@pytest.mark.wide(one_in=4)
 def test_action_spaces(name, kind):
     train_save_load_and_act(name, Box(0, 1, (2,)), ACTIONS[kind])
 
@@ -96,6 +98,7 @@ def test_action_spaces(name, kind):
         ("PPO", {"normalize_observations": True, "subprocess_envs": True}),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_options_that_look_inside_observations(name, arguments, actions):
     train_save_load_and_act(name, NESTED, actions, **arguments)
 
@@ -138,6 +141,7 @@ class DiscreteMasked(Masked):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
+@pytest.mark.wide(one_in=3)
 def test_the_mask_holds_in_warm_up_exploration_and_evaluation(name):
     model = fit(
         small(name, DiscreteMasked, eval_episodes=2)

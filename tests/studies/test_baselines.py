@@ -90,6 +90,7 @@ def test_every_panel_shows_a_baseline():
     ],
 )
 @pytest.mark.usefixtures("mlflow_client")
+@pytest.mark.wide(one_in=3)
 def test_a_baseline_that_cannot_play_is_refused_before_the_first_run(entry, message):
     Path("study.yaml").write_text(f"{STUDY}  {entry}")
     with pytest.raises(ConfigError, match=message):

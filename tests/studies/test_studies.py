@@ -68,6 +68,7 @@ def runs(client):
     return client.search_runs([experiment], "tags.variant != ''")
 
 
+@pytest.mark.slow
 def test_a_study_survives_a_dead_worker_skips_what_is_done_and_reruns_what_changed(
     mlflow_client, monkeypatch
 ):
@@ -140,6 +141,7 @@ def test_a_study_that_is_cut_off_resumes_its_run(mlflow_client):
         ("seed: [1]", "Did you mean 'seeds'"),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_every_variant_is_checked_before_the_first_run(addition, message):
     Path("study.yaml").write_text(STUDY + addition)
     with pytest.raises(ConfigError, match=message):
@@ -164,6 +166,7 @@ def test_the_papers_cartpole_rows_are_all_different():
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "paper-pong")) for x in study_names()]
 )
+@pytest.mark.wide(one_in=3)
 def test_every_variant_of_a_bundled_study_builds_and_the_papers_start(name):
     for variant in Study.read(name).variants:
         cls, arguments = (

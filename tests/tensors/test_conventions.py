@@ -111,6 +111,7 @@ def test_ppo_finds_the_true_values_with_time_limits(label):
         ("REINFORCE", IsaacLab, {"baseline": "value", "total_timesteps": 8192}, TRUE_VALUES),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_other_modules_find_the_true_values(name, env, arguments, expected):
     settings = {"lr": {"start": 0.02, "end": 0}, "total_timesteps": 2048}
     if name != "REINFORCE":
@@ -121,6 +122,7 @@ def test_other_modules_find_the_true_values(name, env, arguments, expected):
 
 
 @pytest.mark.parametrize("name", DEEP)
+@pytest.mark.wide(one_in=4)
 def test_every_module_trains_validates_and_follows_its_seed(name):
     env = partial(IsaacLab, num_envs=8, actions=FORCES if name in CONTINUOUS else CHOICES)
     first, second, other = (
@@ -152,6 +154,7 @@ def test_q_learning_reads_a_discrete_observation():
 
 
 @pytest.mark.parametrize("label", CONVENTIONS)
+@pytest.mark.wide(one_in=3)
 def test_a_rollout_holds_what_happened(label):
     batches = Batches()
     fit(on("PPO", CONVENTIONS[label], total_timesteps=64, rollout_length=16), callbacks=[batches])

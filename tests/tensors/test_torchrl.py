@@ -50,6 +50,7 @@ def keys_of(model):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.wide(one_in=4)
 def test_every_module_trains_in_one(name):
     env = pendulum if name in CONTINUOUS else cartpole
     if name == "QLearning":

@@ -23,6 +23,7 @@ def test_a_server_that_never_answers_is_given_up(monkeypatch):
         store.open_store(f"http://127.0.0.1:{silent.getsockname()[1]}")
 
 
+@pytest.mark.slow
 def test_four_runs_started_together_on_a_new_database_all_finish():
     arguments = [
         "fit",
@@ -59,6 +60,7 @@ def test_last_is_the_latest_even_when_best_stays_behind(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["Rainbow", pytest.param("PPO", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_memory_stays_flat_once_the_replay_is_full(name):
     class Memory(L.Callback):
         def on_train_epoch_end(self, trainer, module):

@@ -46,6 +46,7 @@ class ChangeAt(L.Callback):
 @pytest.mark.parametrize("change", [replace, parametrise, prune_half])
 @pytest.mark.parametrize("when", ["before", "in mid-fit"])
 @pytest.mark.parametrize("name", ["DQN", "PPO", "TRPO", "TD3"])
+@pytest.mark.wide(one_in=5)
 def test_a_changed_layer_trains_and_resumes(name, when, change):
     model, changer = small(name), ChangeAt(0 if when == "before" else 64, change)
     if when == "before":
@@ -99,6 +100,7 @@ def test_kfac_refuses_a_pruned_layer_before_training():
 
 @pytest.mark.parametrize("name", ["Rainbow", "PPO"])
 @pytest.mark.parametrize("everything", [False, True])
+@pytest.mark.wide(one_in=3)
 def test_lightnings_pruning_ends_in_a_checkpoint_that_loads_and_resumes(name, everything):
     model = small(name)
     chosen = () if everything else [(body_of(model)[1], "weight")]
@@ -111,6 +113,7 @@ def test_lightnings_pruning_ends_in_a_checkpoint_that_loads_and_resumes(name, ev
 
 
 @pytest.mark.parametrize("name", DEEP)
+@pytest.mark.wide(one_in=4)
 def test_weight_averaging_gives_the_mean_and_keeps_the_counts(name):
     class Snapshots(L.Callback):
         def on_train_batch_end(self, trainer, module, *_):

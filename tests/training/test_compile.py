@@ -86,6 +86,7 @@ def assert_close(first, second):
 
 
 @pytest.mark.parametrize("label", slow_for_xqc(CASES))
+@pytest.mark.wide(one_in=4)
 def test_the_graph_equals_the_eager_update_and_is_traced_once(label, graphs, whole_updates):
     compiled, eager = fit(case(label, compile=True)), fit(case(label, compile=False))
     assert_close(compiled, eager)
@@ -172,6 +173,7 @@ OBSTACLES = {
 
 @pytest.mark.usefixtures("graphs")
 @pytest.mark.parametrize("message", OBSTACLES)
+@pytest.mark.wide(one_in=3)
 def test_an_obstacle_is_honoured_and_named_once(message):
     arguments, settings = OBSTACLES[message]
     arguments = arguments | {"timesteps_per_epoch": 48}
@@ -250,6 +252,7 @@ def six_updates_repay(monkeypatch, graphs):
         (unhooked, {"callbacks": [Halve()]}, False),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_auto_compiles_quietly_when_it_pays_and_nothing_is_the_users(
     model, settings, compiles, graphs
 ):
@@ -259,6 +262,7 @@ def test_auto_compiles_quietly_when_it_pays_and_nothing_is_the_users(
 
 @pytest.mark.usefixtures("six_updates_repay")
 @pytest.mark.parametrize(("first", "then", "compiles"), [(80, 160, False), (96, 80, True)])
+@pytest.mark.wide(one_in=2)
 def test_a_resume_keeps_the_choice_of_auto(first, then, compiles, graphs):
     fit(lit_drl.A2C("CartPole-v1", num_envs=2, total_timesteps=first), callbacks=[SaveAt(32)])
     graphs.clear()
@@ -268,6 +272,7 @@ def test_a_resume_keeps_the_choice_of_auto(first, then, compiles, graphs):
 
 
 @pytest.mark.parametrize("label", ["DQN", "SAC"])
+@pytest.mark.wide(one_in=2)
 def test_a_resume_traces_as_many_graphs_and_ends_with_the_same_bits(label, graphs):
     whole, count = fit(case(label, compile=True), callbacks=[SaveAt(64)]), len(graphs)
     assert_same_weights(whole, fit(case(label, compile=True), "middle.ckpt"))

@@ -171,6 +171,7 @@ def test_a_stop_in_mid_rollout_leaves_no_false_transition(from_a_file):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.wide(one_in=4)
 def test_a_second_fit_with_a_larger_budget_is_a_resume(name):
     model = fit(small(name, lr=LINE, timesteps_per_epoch=None))
     model.trainer.save_checkpoint("end.ckpt")

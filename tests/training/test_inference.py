@@ -38,6 +38,7 @@ def scrambled(name, env, **arguments):
 
 
 @pytest.mark.parametrize(("name", "observations", "actions"), CASES, ids=[c[0] for c in CASES])
+@pytest.mark.wide(one_in=3)
 def test_every_way_to_act_on_a_batch(name, observations, actions):
     model = scrambled(name, partial(AnySpaces, observations, actions))
     space = batch_space(observations, 12)

@@ -18,6 +18,7 @@ from tests.tiny_envs import Masked
 
 
 @pytest.mark.parametrize("name", ALL + OFFLINE)
+@pytest.mark.wide(one_in=4)
 def test_a_trace_acts_as_the_module_does_on_another_batch(name):
     model, file = fit(small(name, total_timesteps=64)), io.BytesIO()
     observations = torch.randint(500, (5,)) if name == "QLearning" else torch.randn(5, 4)

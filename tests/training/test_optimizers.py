@@ -215,6 +215,7 @@ EMPTY_IN_LIGHTNING = [
 
 
 @pytest.mark.parametrize("name", ["QLearning", "Rainbow", "REINFORCE", "TRPO"])
+@pytest.mark.wide(one_in=3)
 def test_hooks_that_do_not_call_super_all_run_and_change_nothing(name):
     called = set()
     hooks = {hook: lambda *_, hook=hook, **__: called.add(hook) for hook in EMPTY_IN_LIGHTNING}
@@ -322,6 +323,7 @@ def test_what_cannot_work_is_refused_by_name_before_training(model, settings, me
     ],
     ids=lambda settings: "-".join(settings),
 )
+@pytest.mark.wide(one_in=3)
 def test_settings_that_have_no_bearing_on_learning_leave_the_weights_alone(settings):
     model = fit(small("DQN", eval_episodes=1), **settings)
     assert_same_weights(model, fit(small("DQN")))

@@ -29,6 +29,7 @@ def with_a_head(name, loss_name):
         ("TRPO", "critic_loss"),
     ],
 )
+@pytest.mark.wide(one_in=3)
 def test_an_added_weight_trains_with_the_loss_that_uses_it_and_extras_are_logged(name, loss_name):
     def make():
         return small(with_a_head(name, loss_name), optimizer="sgd", lr=0.01, max_grad_norm=None)

@@ -180,6 +180,7 @@ def assigned(model, argument, value):
 
 @pytest.mark.filterwarnings("ignore:.*CartPole-v0")
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.wide(one_in=4)
 def test_every_argument_is_taken_or_refused_by_name(name):
     outcomes = {}
     for argument in BUILT_IN[name].declared_settings:
@@ -191,6 +192,7 @@ def test_every_argument_is_taken_or_refused_by_name(name):
 
 @pytest.mark.filterwarnings("ignore:.*CartPole-v0")
 @pytest.mark.parametrize(("name", "argument"), FITTED)
+@pytest.mark.wide(one_in=5)
 def test_an_assignment_before_a_fit_equals_the_argument_and_reaches_the_checkpoint(name, argument):
     value, make = maker(name, argument)
     if assigned(model := make(), argument, value):

@@ -69,6 +69,7 @@ def rows(name="trials"):
     return list(csv.DictReader(Path(f"runs/search/report/{name}.csv").read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_a_search_that_is_killed_goes_on_and_ends_with_a_config_that_runs(mlflow_client, capsys):
     process = start_cli("tune", "search.yaml")
     wait_until(lambda: list(Path("runs").glob("search/trial-1/*/last.ckpt")))
@@ -164,6 +165,7 @@ def test_luck_does_not_win_the_hopeless_are_pruned_and_a_failure_is_alone(oracle
     assert all(text in page for text in ("the loss is NaN", "importance of each", "95% from"))
 
 
+@pytest.mark.slow
 def test_the_recipe_stays_if_no_finalist_beats_it_and_a_higher_limit_goes_on(oracle, monkeypatch):
     draw_in_turn(monkeypatch, [0.55, 0.7, 0.99])
     monkeypatch.setattr("lit_drl.studies.report.describe", lambda *_: None)  # spare the figures
@@ -175,6 +177,7 @@ def test_the_recipe_stays_if_no_finalist_beats_it_and_a_higher_limit_goes_on(ora
     assert {gamma for gamma, _ in oracle.stages} == {0.99}
 
 
+@pytest.mark.slow
 def test_a_time_limit_counts_every_call(oracle, monkeypatch):
     draw_in_turn(monkeypatch, [0.5, 0.6, 0.7, 0.8])
     monkeypatch.setattr("lit_drl.studies.report.describe", lambda *_: None)  # spare the figures
@@ -228,6 +231,7 @@ def test_a_worker_answers_for_a_run_that_is_refused_or_diverges(arguments, reaso
         ("trails: 3", "Did you mean 'trials'"),
     ],
 )
+@pytest.mark.wide(one_in=4)
 def test_a_search_is_checked_before_its_first_run(addition, message):
     Path("search.yaml").write_text(f"recipe: mine\nsearch:\n  model.lr: [1e-3]\n{addition}")
     with pytest.raises(ConfigError, match=message):
@@ -276,6 +280,7 @@ def test_a_range_is_of_the_arguments_own_type():
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.wide(one_in=4)
 def test_every_algorithms_bundled_space_builds_at_both_ends(name):
     task = "taxi" if name == "QLearning" else "pendulum" if name in CONTINUOUS else "cartpole"
     recipe = f"{task}/{name.lower()}"
