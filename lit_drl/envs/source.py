@@ -65,6 +65,7 @@ class EnvSource:
     alone: bool = False  # an instance is never copied
     roles: Roles = field(default_factory=Roles)
     max_set_size: int | None = None
+    prefers_arrays: bool = False  # a Gymnasium vector env is read as one, even if it gives tensors
     kept: Kept = field(default_factory=Kept, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -111,7 +112,7 @@ class EnvSource:
         """For an instance, what would be wrong with a copy."""
         if not self.is_instance:
             return None
-        env = _adapted(self.env)
+        env = self._adapted(self.env)
         if isinstance(env, TensorEnv):
             return "it is a batched simulator"
         return instances.why_not_to_copy(env)
@@ -172,7 +173,7 @@ class EnvSource:
                 )
             for wrapper in self.wrappers:
                 env = _wrap(env, wrapper)
-            return _adapted(env)
+            return self._adapted(env)
         except LitDRLError:
             raise
         except Exception as error:
@@ -208,6 +209,14 @@ class EnvSource:
             return self.env
         return instances.independent_copy(self.env)
 
+    def _adapted(self, env: Any) -> Any:
+        """As one of Gymnasium's, one of PettingZoo's or a TensorEnv."""
+        if isinstance(env, EnvBase):
+            return torchrl.adapted(env)
+        if self.prefers_arrays and isinstance(env, VectorEnv):
+            return env
+        return conventions.as_tensor_env(env) or env
+
     def _explain(self, error: Exception, spec: EnvSpec | None) -> str:
         if spec and isinstance(error, gym.error.DependencyNotInstalled | ImportError):
             for extra in ("box2d", "mujoco"):
@@ -223,13 +232,6 @@ def _maker_named(name: str) -> Callable[..., Any] | None:
 def _is_env(env: Any) -> bool:
     is_known = isinstance(env, gym.Env | VectorEnv | EnvBase) or is_pettingzoo(env)
     return is_known or conventions.looks_batched(env)
-
-
-def _adapted(env: Any) -> Any:
-    """As one of Gymnasium's, one of PettingZoo's or a TensorEnv."""
-    if isinstance(env, EnvBase):
-        return torchrl.adapted(env)
-    return conventions.as_tensor_env(env) or env
 
 
 def _porting_hint(env: Any) -> str:

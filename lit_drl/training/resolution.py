@@ -104,6 +104,7 @@ def _source_of(settings: Settings) -> EnvSource:
         settings.subprocess_envs,
         settings.info_keys or (),
         roles=roles_of(settings),
+        prefers_arrays=getattr(settings, "hindsight", False),
         max_set_size=_max_set_size(settings),
     )
 

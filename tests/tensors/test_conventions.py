@@ -45,6 +45,7 @@ from tests.tensors.simulators import (
     TorchRL,
     observation_of,
 )
+from tests.tiny_envs import Reach
 
 WITH_FINAL = {
     "Isaac Lab": IsaacLab,
@@ -434,6 +435,21 @@ def test_a_vector_env_that_gives_tensors_but_follows_gymnasium_otherwise():
 
     fit(on("PPO", NeedsArrays, total_timesteps=32), callbacks=[batches := Batches()])
     assert (batches.seen[0]["next_observation"] == OBSERVATIONS[1]).all()
+
+
+def test_a_vector_env_that_gives_tensors_still_takes_hindsight():
+    class InTorch(gym.vector.SyncVectorEnv):
+        device = "cpu"
+
+        def reset(self, **arguments):
+            observation, info = super().reset(**arguments)
+            return {key: torch.tensor(x) for key, x in observation.items()}, info
+
+    def make():
+        return InTorch([Reach] * 2, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP)
+
+    assert small("SAC", make).spaces.is_batched
+    assert fit(small("SAC", make, hindsight=True, total_timesteps=32)).updates
 
 
 def test_a_module_that_is_sent_to_another_process_builds_its_own():
