@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from torchrl.envs import EnvBase
 
 from lit_drl.envs.agents.description import describe_agents
 from lit_drl.envs.agents.simulator import AgentSimulator
@@ -109,7 +110,8 @@ def _inspect_tensor_env(open_env: OpenEnv) -> tuple[Spaces, np.ndarray]:
             observation, info, _ = open_env.streams.run(partial(env.reset, num_envs=size), 0)
         except Exception as error:
             raise failure("reset", error, "") from error
-        masks = mask_source(env.env, observation, info)
+        # TorchRL's masks are in its TensorDict, and a ParallelEnv seems to have every method.
+        masks = mask_source(None if isinstance(env.env, EnvBase) else env.env, observation, info)
         if masks and hasattr(observation, "keys") and MASK_KEY in observation:
             masks = "observation"
         spaces = replace(_with_masks(*open_env.layouts(), masks), is_batched=True)
