@@ -23,7 +23,7 @@ from lit_drl.data.minibatches import Minibatch
 from lit_drl.functional.td import td_target
 from lit_drl.networks.batch_norm import BatchNorm, Moments
 from lit_drl.networks.normalization import RewardScale
-from lit_drl.training.optimization.graph import Scalars
+from lit_drl.training.optimization.graph import Extras, Scalars
 
 RESULTS = Path(__file__).parent.parent / "docs" / "xqc.csv"
 TIMESTEPS, VALIDATIONS, VALIDATION_EPISODES, FINAL_EPISODES = 100_000, 5, 5, 30
@@ -56,11 +56,8 @@ class WithoutBatchNorm(XQC):
 
 
 class WithoutWeightNorm(XQC):
-    def _normalize_actor(self) -> None:
-        pass
-
-    def _normalize_critics(self) -> None:
-        pass
+    def _keep_normalized(self, network: Any, extras: Extras) -> None:
+        network.body.track(extras["_moments"])
 
 
 class SquaredError(XQC):
@@ -71,7 +68,7 @@ class SquaredError(XQC):
         return (values - target).square().sum((0, 2)) / 2
 
     def critic_target(self, minibatch: Minibatch, scalars: Scalars) -> Tensor:
-        _, values = self._joint_pass(self.target_critics, minibatch, moments=[])
+        values = self._joint_pass(self.target_critics, minibatch, moments=[], of_next=True)
         soft = values.amin(0) - self._temperature(scalars) * minibatch["next_log_prob"][:, None]
         return td_target(minibatch["reward"][:, None], minibatch["discount"][:, None], soft)
 

@@ -1,7 +1,7 @@
 """Actor-critics that learn continuous actions from a replay buffer."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import repeat
 from typing import Any, ClassVar, Literal
 
@@ -26,7 +26,7 @@ from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.description import Spaces
 from lit_drl.training.agent_settings import CriticSettings
 from lit_drl.training.module import Algorithm
-from lit_drl.training.optimization.graph import Extras, Loss, Scalars
+from lit_drl.training.optimization.graph import Extras, Scalars
 from lit_drl.training.replay import Replay, mean_error
 from lit_drl.training.replay_settings import ReplaySettings, check_replay_settings, pace
 from lit_drl.training.shared_settings import (
@@ -139,24 +139,22 @@ class OffPolicyActorCritic(
             scalars, actor_loss = scalars | {"imitation_coef": coefficient}, self._with_imitation
         period = self.policy_delay if self.has_target_actor else 1
         for minibatch, (for_critics, for_actor) in zip(minibatches, draws, strict=True):
-            with self.target_networks.trailing(period) as then:
-                last, before = (then, None) if self.has_target_actor else (None, then)
-                outcomes.append(self._step_critics(minibatch | for_critics, scalars, before))
+            with self.target_networks.trailing(period) as polyak:
+                last, before = (polyak, ()) if self.has_target_actor else ((), polyak)
+                arguments, then = minibatch | for_critics, (self._after_critic_step, *before)
+                outcomes.append(self.learner.step(self.critic_loss, arguments, scalars, then=then))
                 if self.updates % self.policy_delay == 0:
-                    self._step_actor(actor_loss, minibatch | for_actor, scalars, last)
+                    arguments, then = minibatch | for_actor, (self._after_actor_step, *last)
+                    self.actor_learner.step(actor_loss, arguments, scalars, then=then)
         self.experience.write_priorities(batch, outcomes)
         if self.wants_diagnostics:
             self._diagnose(outcomes[-1])
 
-    def _step_critics(
-        self, minibatch: Minibatch, scalars: Scalars, then: Callable[[], None] | None
-    ) -> Extras:
-        return self.learner.step(self.critic_loss, minibatch, scalars, then=then)
+    def _after_critic_step(self, extras: Extras) -> None:
+        pass
 
-    def _step_actor(
-        self, loss: Loss, minibatch: Minibatch, scalars: Scalars, then: Callable[[], None] | None
-    ) -> Extras:
-        return self.actor_learner.step(loss, minibatch, scalars, then=then)
+    def _after_actor_step(self, extras: Extras) -> None:
+        pass
 
     def _diagnose(self, extras: Extras) -> None:
         self.record("q/mean", in_env_units(extras["_values"].mean(), self.reward_moments))

@@ -1,6 +1,5 @@
 """SAC with batch norm, weight normalisation and categorical critics."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from lit_drl.functional.td import td_target
 from lit_drl.networks.batch_norm import BatchNormActor, BatchNormCritics, Moments, normalize_weights
 from lit_drl.settings.declare import Defaults, Derived
 from lit_drl.settings.resolve import Settings
-from lit_drl.training.optimization.graph import Extras, Loss, Scalars
+from lit_drl.training.optimization.graph import Extras, Scalars
 from lit_drl.training.replay import mean_error
 from lit_drl.training.return_range import TOO_MUCH_CLAMPED
 from lit_drl.training.return_scale import SUPPORT_LIMIT, ReturnScale
@@ -58,7 +57,7 @@ class XQC(SAC):
     def critic_target(self, minibatch: Minibatch, scalars: Scalars) -> Tensor:
         """The probability of each atom: [batch, atoms]."""
         critics = self.critics if self.target_critics is None else self.target_critics
-        _, logits = self._joint_pass(critics, minibatch, moments=[])
+        logits = self._joint_pass(critics, minibatch, moments=[], of_next=True)
         probabilities = of_lowest_mean(logits.softmax(-1), self.support)
         soft = self.support - self._temperature(scalars) * minibatch["next_log_prob"][:, None]
         returns = td_target(minibatch["reward"][:, None], minibatch["discount"][:, None], soft)
@@ -73,7 +72,7 @@ class XQC(SAC):
             minibatch = minibatch | {"next_action": action, "next_log_prob": log_prob}
             target = self.critic_target(minibatch, scalars)
         moments: Moments = []
-        logits, _ = self._joint_pass(self.critics, minibatch, moments)
+        logits = self._joint_pass(self.critics, minibatch, moments, of_next=False)
         values = self.expected_values(logits.detach())
         loss, extras = mean_error(
             self.critic_errors(logits, target),
@@ -94,43 +93,31 @@ class XQC(SAC):
     def value_for_actor(self, values: Tensor) -> Tensor:
         return self.expected_values(values).amin(0)
 
-    def _joint_pass(self, critics: Any, minibatch: Minibatch, moments: Moments) -> list[Tensor]:
-        """The logits of this step and of the next, from one batch, so they share its statistics."""
+    def _joint_pass(
+        self, critics: Any, minibatch: Minibatch, moments: Moments, of_next: bool
+    ) -> Tensor:
+        """The logits of this step or of the next. Both form one batch, and share its statistics."""
 
         def both(key: str, axis: int = 0) -> Tensor:
             return torch.cat([minibatch[key], minibatch[f"next_{key}"]], axis)
 
+        size = len(minibatch["action"])
+        rows = slice(size, None) if of_next else slice(size)
         mask = both("dropout_mask", -2) if "dropout_mask" in minibatch else None
-        return critics(both("observation"), both("action"), mask, moments).chunk(2, 1)
+        return critics(both("observation"), both("action"), mask, moments, rows)
 
     # Around each step
 
-    def _step_critics(
-        self, minibatch: Minibatch, scalars: Scalars, then: Callable[[], None] | None
-    ) -> Extras:
-        after = self._normalize_critics if then is None else self._normalize_critics_and_follow
-        return self._track(self.critics, super()._step_critics(minibatch, scalars, after))
+    def _after_critic_step(self, extras: Extras) -> None:
+        self._keep_normalized(self.critics, extras)
 
-    def _step_actor(
-        self, loss: Loss, minibatch: Minibatch, scalars: Scalars, then: Callable[[], None] | None
-    ) -> Extras:
-        extras = super()._step_actor(loss, minibatch, scalars, self._normalize_actor)
-        return self._track(self.actor, extras)
+    def _after_actor_step(self, extras: Extras) -> None:
+        self._keep_normalized(self.actor, extras)
 
-    def _normalize_actor(self) -> None:
-        normalize_weights(self.actor)
-
-    def _normalize_critics(self) -> None:
-        normalize_weights(self.critics)
-
-    def _normalize_critics_and_follow(self) -> None:
-        self._normalize_critics()
-        self.target_networks.follow()
-
-    def _track(self, network: Any, extras: Extras) -> Extras:
+    def _keep_normalized(self, network: Any, extras: Extras) -> None:
+        normalize_weights(network)
         if "_moments" in extras:  # a subclass's own loss may use the running statistics alone
             network.body.track(self.ranks.mean(extras["_moments"]))
-        return extras
 
     def policy_parameters(self) -> list[Any]:
         """With the running statistics, which would also change a policy that is held back."""

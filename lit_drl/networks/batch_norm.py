@@ -20,6 +20,7 @@ from lit_drl.networks.modes import in_float32
 MOMENTUM = 0.01
 EPSILON = 1e-3
 Moments = list[Tensor]
+_ALL = slice(None)
 
 
 class BatchNorm(nn.Module):
@@ -143,11 +144,13 @@ class BatchNormCritics(nn.Module):
         action: Tensor,
         dropout_mask: Tensor | None = None,
         moments: Moments | None = None,
+        rows: slice = _ALL,
     ) -> Tensor:
+        """It gives the outputs of `rows`. The rest of the batch only counts in the statistics."""
         features = torch.cat([self.encoder(self.inputs(observation)), action], 1)
         dropout = None if dropout_mask is None else dropout_mask / (1 - self.dropout)
         features = self.body(features.expand(self.count, -1, -1), moments, dropout)
-        return in_float32(self.head, features)
+        return in_float32(self.head, features[:, rows])
 
     def extra_repr(self) -> str:
         return f"dropout={self.dropout}"

@@ -77,6 +77,7 @@ from lit_drl.training.trainer.refusals import refuse_unsupported
 from lit_drl.training.warmup import holding_back
 
 DIAGNOSTICS_INTERVAL = 16
+_PLAIN = str, int, type(None)
 
 
 class Stream(IntEnum):
@@ -297,6 +298,10 @@ class Algorithm(CommonSettings, AgentSettings, L.LightningModule, ABC):
 
     def __setattr__(self, name: str, value: Any) -> None:
         declaration = assign.declaration_of(type(self), name) if "_settings" in vars(self) else None
+        if declaration is None and name in vars(self) and isinstance(value, _PLAIN):
+            # Lightning sets some 30 of these in each iteration, and nn.Module's checks are slow.
+            object.__setattr__(self, name, value)
+            return
         if declaration is None or assign.is_users_own(self._settings, declaration, value):
             super().__setattr__(name, value)
             return

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from lit_drl.training.optimization.graph import Extras, Loss, UpdateGraph, compile_apart
+from lit_drl.training.optimization.graph import Extras, Loss, Then, UpdateGraph, compile_apart
 from lit_drl.training.optimization.optimizers import scales_gradients
 from lit_drl.training.optimization.user_hooks import Hooks, overridden_hooks
 
@@ -79,7 +79,7 @@ class Compiler:
         optimizer: Optimizer,
         max_grad_norm: float | None,
         loss: Loss,
-        then: Callable[[], None] | None,
+        then: Then,
         arguments: tuple[Any, ...],
     ) -> Outcome | None:
         """Run the update as one graph. None if that is not possible, and nothing has changed."""

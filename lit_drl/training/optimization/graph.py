@@ -24,6 +24,8 @@ Extras = dict[str, Tensor]
 Scalars = dict[str, Tensor]
 Loss = Callable[..., tuple[Tensor, Extras]]
 """A pure function of the networks and its arguments. It gives the loss, and named extras."""
+Then = tuple[Callable[[Extras], None], ...]
+"""What follows an optimiser's step, in this order. Each function gets the loss's extras."""
 
 MOST_TRACES = 5  # a number in the loss that keeps changing would be compiled anew each time
 # One of Inductor's rewrites joins a product and `add(x, alpha=...)`, and loses the alpha. That
@@ -93,13 +95,7 @@ class _Number:
 
 
 class UpdateGraph:
-    def __init__(
-        self,
-        networks: nn.Module,
-        optimizer: Optimizer,
-        loss: Loss,
-        then: Callable[[], None] | None,
-    ) -> None:
+    def __init__(self, networks: nn.Module, optimizer: Optimizer, loss: Loss, then: Then) -> None:
         self._objective, self._optimizer, self._then = _Objective(networks, loss), optimizer, then
         self._groups = [
             [weight for weight in group["params"] if weight.requires_grad]
@@ -168,6 +164,6 @@ class UpdateGraph:
             gradients = [[gradient * scale for gradient in group] for group in gradients]
         for group in zip(options, self._groups, gradients, states, rates, strict=True):
             self._step_function(*group)
-        if self._then is not None:
-            self._then()
+        for function in self._then:
+            function(outcome[1])
         return gradients, outcome

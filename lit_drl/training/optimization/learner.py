@@ -14,7 +14,7 @@ from lit_drl.checkpoints.format import RATE
 from lit_drl.errors import ConfigError
 from lit_drl.functional.schedules import Schedule
 from lit_drl.training.optimization.compiler import Compiler
-from lit_drl.training.optimization.graph import Extras, Loss
+from lit_drl.training.optimization.graph import Extras, Loss, Then
 from lit_drl.training.optimization.groups import weights_of
 
 RATE_FACTORS = 0.01, 10.0  # the least and the most that adapting multiplies a learning rate by
@@ -51,7 +51,7 @@ class Learner:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"optimizers": [], "_fit": None}
 
-    def step(self, loss: Loss, *arguments: Any, then: Callable[[], None] | None = None) -> Extras:
+    def step(self, loss: Loss, *arguments: Any, then: Then = ()) -> Extras:
         """One gradient step on `loss(*arguments)`, followed by `then`. It gives the extras."""
         fit = self.fit
         fit.before_step()
@@ -66,9 +66,9 @@ class Learner:
         else:
             value, extras = fit.compiler.loss(loss, arguments)
             fit.update(value)
-            if then is not None:
-                then()
             extras = {name: torch.as_tensor(extra).detach() for name, extra in extras.items()}
+            for function in then:
+                function(extras)
         fit.record_extras(extras)
         return extras
 

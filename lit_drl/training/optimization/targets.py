@@ -1,6 +1,6 @@
 """Target networks: frozen copies that trail the online networks, by hard or Polyak updates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from lit_drl.networks.structure import frozen_copy, outline, tensors_of
+from lit_drl.training.optimization.graph import Extras, Then
 
 
 class TargetNetworks:
@@ -29,14 +30,14 @@ class TargetNetworks:
             self._online[name] = online
 
     @contextmanager
-    def trailing(self, period: int = 1) -> Iterator[Callable[[], None] | None]:
+    def trailing(self, period: int = 1) -> Iterator[Then]:
         """Around one update, for online networks whose last learner steps every `period` updates.
 
         If the targets move just as often, this gives the `then` for that learner's step, so that
         they are compiled with it. Otherwise it moves them afterwards, when they are due.
         """
         interval = self._owner.target_update_interval
-        yield self.follow if interval == period else None
+        yield (self._follow_step,) if interval == period else ()
         if interval not in (None, period) and self._owner.updates % interval == 0:
             self.follow()
 
@@ -78,6 +79,9 @@ class TargetNetworks:
     def set_training(self, mode: bool) -> None:
         for target, _ in self._pairs():
             target.train(mode)
+
+    def _follow_step(self, extras: Extras) -> None:
+        self.follow()
 
     def _pairs(self) -> list[tuple[nn.Module, nn.Module]]:
         owner = self._owner
