@@ -8,8 +8,11 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from statistics import median
 from typing import Any
+
+SBX_PYTHON = Path(__file__).parent.parent / ".venv-sbx/bin/python"
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,12 @@ import argparse
 import os
 import tempfile
 from dataclasses import dataclass, replace
-from pathlib import Path
 from statistics import median
 
 from benchmarks.cases import CASES, PONG, Case
-from benchmarks.isolation import Measurement, OtherEnvironment, Side, spread
+from benchmarks.isolation import SBX_PYTHON, Measurement, OtherEnvironment, Side, spread
 from lit_drl.runs.process import fastest_precision
 
-SBX_PYTHON = Path(__file__).parent.parent / ".venv-sbx/bin/python"
 CONTENDER = 0.8  # a thread count slower than this share of the best is not tried again
 THREAD_COUNTS = sorted({1, min(4, os.cpu_count() or 1), os.cpu_count() or 1})
 NOTES: list[str] = []

@@ -5,6 +5,8 @@ from functools import partial
 import pytest
 
 from benchmarks import atari, games, learning, tables
+from benchmarks.minutes import report
+from benchmarks.minutes.tasks import LIBRARIES
 from benchmarks.sheet import read_rows
 from lit_drl.cli.main import main
 from lit_drl.config.recipes import recipe_names
@@ -51,6 +53,25 @@ def test_a_game_is_passed_by_its_mean_and_only_where_drq_has_a_score():
         "| Pong | 13 | -20.0, 0.0 | -10.0 | -20.7 | 14.6 | -9.1 | no |",
         "| Boxing | 9 | 9.5 | 9.5 | 0.1 | 12.1 | 9.0 | yes |",
         "| Qbert | 9 | 900 | 900 | 164 | 13455 |  |  |",
+    ]
+
+
+def test_a_lead_is_a_ratio_of_medians_and_only_a_bound_where_a_goal_was_not_reached():
+    times = {
+        "CartPole-v1": ([1, 2, 9], [1, 1, None], [4, 4, 4]),
+        "Acrobot-v1": ([1], [], []),
+        "Hopper-v5": ([1.25], [None], [10 / 4]),
+    }
+    rows = [
+        {"library": library, "env": env, "seed": seed, "minutes": x or 3, "reached_at": x and 9}
+        for env, each in times.items()
+        for library, own in zip(LIBRARIES, each, strict=True)
+        for seed, x in enumerate(own)
+    ]
+    assert report.table(rows).splitlines()[2:] == [
+        "| CartPole | 475 | 1.00, 2.00, 9.00 | 1.00, 1.00, no | 4.00, 4.00, 4.00 | 0.50× | 2.00× |",
+        "| Hopper | 2,000 | 1.25 | no | 2.50 | over 8.00× | 2.00× |",
+        "| Geometric mean |  |  |  |  | over 2.00× | 2.00× |",
     ]
 
 
