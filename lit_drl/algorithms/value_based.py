@@ -19,10 +19,12 @@ from lit_drl.functional.td import greedy_action, of_action
 from lit_drl.networks.noisy import NoisyLinear, noise_magnitude, noise_size
 from lit_drl.networks.normalization import RewardScale, in_env_units
 from lit_drl.networks.q_network import QNetwork
+from lit_drl.networks.seeding import SeededWeights
 from lit_drl.settings.declare import Auto, AutoSchedule, Defaults, Setting, When, setting
 from lit_drl.settings.defaults import (
     by_network,
     falling_rate,
+    has_own_encoder,
     hidden_layers,
     image_sides,
     is_small,
@@ -40,6 +42,7 @@ from lit_drl.training.replay_settings import (
     n_steps,
     pace,
 )
+from lit_drl.training.resets import ResetSettings, check_reset_settings, latest_reset, reset
 from lit_drl.training.shared_settings import (
     NetworkSettings,
     architecture_of,
@@ -51,7 +54,7 @@ Networks = tuple[QNetwork, QNetwork, QNetwork]
 """The one that evaluates the next action, the one that chooses it, and the one that learns."""
 
 
-class ValueBased(NetworkSettings, ReplaySettings, WarmupSettings, Algorithm):
+class ValueBased(NetworkSettings, ReplaySettings, ResetSettings, WarmupSettings, Algorithm):
     """The base of the DQN family.
 
     A subclass says what the network's output means, what its target is, and how far apart they are.
@@ -154,6 +157,20 @@ class ValueBased(NetworkSettings, ReplaySettings, WarmupSettings, Algorithm):
         return errors
 
     # The update
+
+    def before_rollout(self) -> None:
+        super().before_rollout()
+        latest = latest_reset(self._settings, self.timesteps)
+        if latest and self.timesteps - latest < self.experience.per_iteration(self.ranks):
+            self._reset_networks(latest)
+
+    def _reset_networks(self, timestep: int) -> None:
+        """Every rank, and a resumed run, draws the same new weights."""
+        kept = 1.0 if has_own_encoder(self._settings) else self.reset_shrink
+        with SeededWeights(int(np.random.default_rng([self.seed, timestep]).integers(2**31))):
+            for network in self.trained_networks():
+                reset(network, self._new_network(copy_encoder=True), kept, self.learner.optimizers)
+        self.target_networks.copy_online()
 
     def before_learning(self, batch: TensorDict) -> None:
         super().before_learning(batch)
@@ -277,6 +294,7 @@ class ValueBased(NetworkSettings, ReplaySettings, WarmupSettings, Algorithm):
     def _check_settings(cls, settings: Settings) -> None:
         check_network_settings(settings)
         check_replay_settings(settings)
+        check_reset_settings(settings)
         if settings.random_shift:
             _check_random_shift(settings.random_shift, settings)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from lit_drl.cli.parser import Parser, add_user_code, count, load_policy
 from lit_drl.errors import ConfigError
+from lit_drl.functional.schedules import end_of
 
 
 def estimate(flags: list[str]) -> None:
@@ -23,7 +24,7 @@ def estimate(flags: list[str]) -> None:
 
     policies = {name: load_policy(name, options) for name in options.policies}
     dataset = open_dataset(options.dataset or _own_dataset(list(policies.values())))
-    gammas = [each.gamma for each in policies.values() if hasattr(each, "gamma")]
+    gammas = [end_of(each.gamma) for each in policies.values() if hasattr(each, "gamma")]
     gamma = [*gammas, 0.99][0] if options.gamma is None else options.gamma
     print(f"Discounted return from the first states of {dataset.name}, with gamma {gamma:g}:")
     for name, policy in policies.items():

@@ -33,7 +33,8 @@ class TransitionStorage(Storage):
         gamma: float,
     ) -> None:
         self.num_envs, self.frame_stack = num_envs, frame_stack
-        self.n_step, self.gamma = n_step, gamma
+        self.n_step, self.gamma = n_step, gamma  # a schedule may change them between samples
+        self.longest_n_step = n_step
         self.rows_kept = math.ceil(capacity / num_envs)
         # Besides those: the oldest stack's earlier frames, and the newest row's next frame.
         self.rows = self.most_rows = self.rows_kept + frame_stack
@@ -87,9 +88,8 @@ class TransitionStorage(Storage):
 
     def ready_rows(self) -> range:
         """The rows, counted from the first ever written, whose n steps are all stored."""
-        return range(
-            max(0, self.rows_written - self.rows_kept), self.rows_written - self.n_step + 1
-        )
+        written = self.rows_written
+        return range(max(0, written - self.rows_kept), written - self.longest_n_step + 1)
 
     def indices(self, first_row: int, end_row: int) -> Array:
         return np.arange(first_row * self.num_envs, end_row * self.num_envs) % self.max_size

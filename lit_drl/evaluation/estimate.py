@@ -19,6 +19,7 @@ from lit_drl.datasets.opening import open_dataset
 from lit_drl.errors import ConfigError
 from lit_drl.evaluation.fitted_q import NextActions, fit_logged_policy, fit_q_function
 from lit_drl.evaluation.policies import PlainPolicy, require_plain_policy
+from lit_drl.functional.schedules import end_of
 from lit_drl.functional.td import of_action
 from lit_drl.networks.data_policy import TINY
 from lit_drl.networks.distributions import Gaussian
@@ -81,7 +82,8 @@ def estimate_return(
         deterministic: A module takes its greedy action, or else samples. Default: the module's
             `eval_deterministic`.
     """
-    gamma = checks.number("gamma", checks.default(gamma, getattr(model, "gamma", 0.99)), 0, 1)
+    own_gamma = end_of(getattr(model, "gamma", 0.99))
+    gamma = checks.number("gamma", checks.default(gamma, own_gamma), 0, 1)
     seeds, updates = checks.count("seeds", seeds), checks.count("updates", updates)
     data, rng = open_dataset(dataset), np.random.default_rng(0)
     if isinstance(model, Agent):

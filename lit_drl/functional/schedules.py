@@ -57,6 +57,14 @@ class FunctionSchedule(Schedule):
         return self
 
 
+def peak_of(value: float | Schedule) -> float:
+    return value.peak if isinstance(value, Schedule) else value
+
+
+def end_of(value: float | Schedule) -> float:
+    return value.end if isinstance(value, Schedule) else value
+
+
 def parse_schedule(name: str, value: Scheduled | Schedule, high: float = math.inf) -> Schedule:
     """Check a user's number or schedule, whose values must lie in [0, high].
 

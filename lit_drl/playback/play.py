@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from lit_drl import checks
 from lit_drl.errors import ConfigError
 from lit_drl.functional.returns import gae
+from lit_drl.functional.schedules import end_of
 from lit_drl.playback import screens
 from lit_drl.playback.episode import RenderedEnv
 from lit_drl.playback.thoughts import PolicyPanel, has_values, predicted_value
@@ -56,7 +57,7 @@ def play(
     else:
         WRITERS[video.suffix.lower()](frames(), video, env.fps)
     if value_plot:
-        value_figure(values, rewards, model.gamma).savefig(value_plot)
+        value_figure(values, rewards, end_of(model.gamma)).savefig(value_plot)
     return sum(scores), len(scores)
 
 

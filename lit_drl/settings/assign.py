@@ -17,7 +17,7 @@ from lit_drl.settings.signature import built_in_base, is_built_in, subclass_para
 _COMMON_WORDS = {
     *("env", "wrappers", "encoder", "hidden_sizes", "activation", "layer_norm", "optimizer"),
     *("memory", "memory_size", "noise", "dueling", "channels"),
-    *("actor_lr", "init_from", "normalize_rewards"),
+    *("actor_lr", "init_from", "normalize_rewards", "reset_interval"),
     *("agents", "opponents", "pool_size"),
 }
 _REASONS = {

@@ -34,6 +34,8 @@ class Explorer(Agent, Protocol):
     @property
     def device(self) -> Any: ...
 
+    def record(self, name: str, value: float) -> None: ...
+
     def new_simulator(self) -> Simulator: ...
 
     def rank_state(self) -> State: ...
@@ -106,6 +108,9 @@ class Experience:
         """Refuse a machine that cannot hold this for each of its ranks."""
 
     def before_training(self) -> None:
+        pass
+
+    def before_rollout(self, agent: Explorer) -> None:
         pass
 
     @property

@@ -524,6 +524,7 @@ class Algorithm(CommonSettings, AgentSettings, L.LightningModule, ABC):
         self._last_budget = self.total_timesteps
 
     def before_rollout(self) -> None:
+        self.experience.before_rollout(self)
         if self._optimization.learners:
             self._optimization.before_rollout()
 

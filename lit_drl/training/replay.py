@@ -24,6 +24,7 @@ from lit_drl.envs.backends.atari import AtariOptions
 from lit_drl.envs.factory import make_simulator
 from lit_drl.envs.goals import GoalJudge
 from lit_drl.envs.simulator import Simulator
+from lit_drl.functional.schedules import Schedule, peak_of
 from lit_drl.functional.td import importance_weights
 from lit_drl.networks.normalization import RewardScale
 from lit_drl.ranks import Ranks
@@ -31,6 +32,8 @@ from lit_drl.settings.resolve import Settings
 from lit_drl.spaces.goals import GoalLayout
 from lit_drl.training.experience import Experience, Explorer
 from lit_drl.training.optimization.graph import Extras, Scalars
+from lit_drl.training.replay_settings import longest_n_step
+from lit_drl.training.resets import latest_reset
 
 
 def mean_error(
@@ -50,7 +53,9 @@ def demonstrations_of(settings: Settings) -> DatasetTransitions | None:
     dataset = settings.data.for_spaces(settings.spaces, settings.source.name)
     atari = AtariOptions.of(settings.source)
     clips_rewards = bool(atari and atari.clip_rewards)
-    return DatasetTransitions(dataset, settings.gamma, settings.n_step, clips_rewards)
+    return DatasetTransitions(
+        dataset, peak_of(settings.gamma), longest_n_step(settings), clips_rewards
+    )
 
 
 class Replay(Experience):
@@ -75,7 +80,7 @@ class Replay(Experience):
     def follow_settings(self, agent: Explorer) -> None:
         super().follow_settings(agent)
         settings, loader = self.settings, self.loader
-        loader.updates, loader.storage.gamma = settings.updates_per_rollout, settings.gamma
+        loader.updates = settings.updates_per_rollout
         draws = getattr(agent, "minibatches_per_update", 1)
         loader.samples_per_update = settings.batch_size * draws
         loader.learning_starts = math.ceil(settings.learning_starts / agent.ranks.size)
@@ -83,7 +88,23 @@ class Replay(Experience):
             loader.sampler.clip = settings.clip_priorities
         if loader.demonstrations is not None:
             loader.demonstrations.share = settings.demonstration_fraction
-            loader.demonstrations.storage.gamma = settings.gamma
+
+    def before_rollout(self, agent: Explorer) -> None:
+        gamma, n_step = (self._present(name, agent) for name in ("gamma", "n_step"))
+        for storage in (self.loader.storage, self.known_in_advance):
+            if storage is not None:
+                storage.gamma, storage.n_step = gamma, round(n_step)
+
+    def _present(self, name: str, agent: Explorer) -> float:
+        """After a reset a schedule starts again, and its `fraction` is of the time between two."""
+        settings = self.settings
+        if not isinstance(schedule := getattr(settings, name), Schedule):
+            return schedule
+        elapsed = agent.timesteps - latest_reset(settings, agent.timesteps)
+        span = getattr(settings, "reset_interval", None) or settings.total_timesteps
+        schedule.stretch_to(min(span, settings.total_timesteps))
+        agent.record(f"train/{name}", value := schedule(elapsed))
+        return value
 
     @property
     def known_in_advance(self) -> DatasetTransitions | None:
@@ -164,19 +185,16 @@ class Replay(Experience):
 
     def _storage(self, simulator: Simulator, rng: np.random.Generator) -> TransitionStorage:
         settings, spaces = self.settings, self.settings.spaces
+        size, horizon = settings.buffer_size, (longest_n_step(settings), peak_of(settings.gamma))
         if spaces.roster is not None:
-            size, agents = settings.buffer_size, settings.num_agents
-            return AgentStorage(spaces, size, agents, settings.n_step, settings.gamma)
+            return AgentStorage(spaces, size, settings.num_agents, *horizon)
         if spaces.is_batched:
-            size, envs, device = settings.buffer_size, settings.num_envs, simulator.device
-            return DeviceStorage(spaces, size, envs, settings.n_step, settings.gamma, device)
-        sizes = settings.buffer_size, settings.num_envs, simulator.frame_stack, settings.n_step
-        frames = settings.buffer_size * spaces.observation.nbytes // simulator.frame_stack
+            return DeviceStorage(spaces, size, settings.num_envs, *horizon, simulator.device)
+        arguments = spaces, size, settings.num_envs, simulator.frame_stack, *horizon
+        frames = size * spaces.observation.nbytes // simulator.frame_stack
         if AtariOptions.of(settings.source) and frames > LARGEST_UNCOMPRESSED_BYTES:
-            return CompressedStorage(spaces, *sizes, settings.gamma)
+            return CompressedStorage(*arguments)
         if not settings.hindsight:
-            return TransitionStorage(spaces, *sizes, settings.gamma)
+            return TransitionStorage(*arguments)
         goals = GoalLayout(spaces.observation, settings.source.name)
-        return HindsightStorage(
-            spaces, *sizes, settings.gamma, goals=goals, judge=GoalJudge(), rng=rng
-        )
+        return HindsightStorage(*arguments, goals=goals, judge=GoalJudge(), rng=rng)

@@ -6,6 +6,13 @@ from typing import Any, Literal
 
 from lit_drl import checks
 from lit_drl.errors import ConfigError
+from lit_drl.functional.schedules import (
+    FunctionSchedule,
+    Schedule,
+    Scheduled,
+    parse_schedule,
+    peak_of,
+)
 from lit_drl.settings.declare import (
     Auto,
     AutoSchedule,
@@ -59,8 +66,34 @@ def _interval(name: str, value: Any) -> int:
     return checks.count(f"{name} (None for no target network)", value)
 
 
+def _gamma(name: str, value: Any) -> float | Schedule:
+    return _schedule(name, value, high=1) or checks.number(name, value, 0, 1)
+
+
+def _n_step(name: str, value: Any) -> int | Schedule:
+    if not (schedule := _schedule(name, value, high=math.inf)):
+        return checks.count(name, value)
+    checks.number(f"{name}.start", schedule.start, 1)
+    checks.number(f"{name}.end", schedule.end, 1)
+    return schedule
+
+
+def _schedule(name: str, value: Any, high: float) -> Schedule | None:
+    if isinstance(value, FunctionSchedule):  # the replay buffer must know its range
+        raise ConfigError(f"{name} takes a number, or a schedule with a start and an end.")
+    return parse_schedule(name, value, high) if isinstance(value, dict | Schedule) else None
+
+
+def longest_n_step(settings: Settings) -> int:
+    return round(peak_of(settings.n_step))
+
+
 @group
 class ReplaySettings:
+    # A number stays a number, as a subclass's own code expects.
+    gamma: Converted[Scheduled, Any] = setting(
+        "The discount factor γ, or a schedule.", default=0.99, check=_gamma
+    )
     rollout_length: Auto[int] = setting(
         "Steps of each env in an iteration.", default=8, shrinks_to=_rows, when=When.BETWEEN_FITS
     )
@@ -117,9 +150,10 @@ class ReplaySettings:
     clip_priorities: Setting[bool] = setting(
         "Cap priorities at 1.", default=False, only_with="prioritized"
     )
-    n_step: Auto[int] = setting(
-        "Rewards summed before bootstrapping.",
+    n_step: Converted[int | dict[str, float | str] | None, int | Schedule] = setting(
+        "Rewards summed before bootstrapping, or a schedule.",
         default=1,
+        check=_n_step,
         shrinks_to=_rows,
         when=When.BEFORE_TRAINING,
     )
@@ -158,7 +192,7 @@ def check_replay_settings(settings: Settings) -> None:
         "learning_starts": settings.learning_starts,
         "batch_size": settings.batch_size,
         "num_envs × rollout_length": settings.num_agents * settings.rollout_length,
-        "num_envs × n_step": settings.num_agents * settings.n_step,
+        "num_envs × n_step": settings.num_agents * longest_n_step(settings),
     }
     for name, needed in needs.items():
         checks.at_most(name, needed, "buffer_size", settings.buffer_size)

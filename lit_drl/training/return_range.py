@@ -12,6 +12,7 @@ from lit_drl.envs.factory import open_simulator
 from lit_drl.envs.simulator import Simulator
 from lit_drl.functional.arrays import Array
 from lit_drl.functional.returns import gae
+from lit_drl.functional.schedules import peak_of
 from lit_drl.settings.resolve import Settings
 from lit_drl.training.replay import demonstrations_of
 
@@ -22,7 +23,7 @@ TOO_MUCH_CLAMPED = 0.25
 
 def likely_return_range(settings: Settings) -> tuple[float, float]:
     """From random play with a fixed seed, so that every run and rank agrees, and demonstrations."""
-    source, spaces, gamma = settings.source, settings.spaces, settings.gamma
+    source, spaces, gamma = settings.source, settings.spaces, peak_of(settings.gamma)
     atari = AtariOptions.of(source)
     if atari and atari.clip_rewards:
         return PAPER_RANGE

@@ -39,7 +39,7 @@ class ReturnScale(RewardScale):
         )
         returns = np.empty_like(reward)
         for step in range(len(reward)):
-            returns[step] = replay.settings.gamma * running_return + reward[step]
+            returns[step] = replay.loader.storage.gamma * running_return + reward[step]
             running_return[:] = returns[step] * ~terminated[step]
         samples = torch.from_numpy(returns.ravel())
         if replay.settings.hindsight and len(batch):

@@ -93,6 +93,8 @@ OTHER = {
     "noise": ("independent", {"noisy": True}),
     "noise_sigma": (0.1, {"noisy": True}),
     "random_shift": (1, {}),
+    "reset_interval": (24, {}),
+    "reset_shrink": (0.9, {"reset_interval": 24}),
     "loss": ("huber", {}),
     "num_atoms": (5, {}),
     "v_min": (-3, {}),

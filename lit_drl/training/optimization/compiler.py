@@ -95,6 +95,7 @@ class Compiler:
                 self.limit(Level.LOSS, "a weight of the optimiser gets no gradient")
             self._stateless.add(graph)
             return None
+        self._stateless.discard(graph)  # a reset may take the state away again
         return self._attempt(lambda: graph(max_grad_norm, *arguments), Level.LOSS)
 
     def loss(self, loss: Loss, arguments: tuple[Any, ...]) -> Outcome:
