@@ -172,6 +172,8 @@ def _trace(export: Callable[[Any], Any]) -> tuple[Any, Any]:
         reason = str(cause).strip().partition("\n")[0]
         raise ConfigError(f"torch cannot export this policy to ONNX: {reason}") from error
     graph = program.model if program else ir.from_proto(onnx.load_from_string(buffer.getvalue()))
+    for node in graph.graph.all_nodes():  # it names the folders of the machine that exported it
+        node.metadata_props.pop("pkg.torch.onnx.stack_trace", None)
     return graph, program
 
 

@@ -224,9 +224,13 @@ def envpool_cartpole():
 
 @pytest.mark.filterwarnings("ignore:.*(EnvPool seeds|precision lowered)")
 @pytest.mark.parametrize(
-    "env", [lambda: gym.make_vec("CartPole-v1", 8), envpool_cartpole], ids=["make_vec", "EnvPool"]
+    "env",
+    [
+        lambda: gym.make_vec("CartPole-v1", 8),
+        pytest.param(envpool_cartpole, marks=pytest.mark.slow),
+    ],
+    ids=["make_vec", "EnvPool"],
 )
-@pytest.mark.wide(one_in=2)
 def test_ppo_learns_in_a_vectorised_cartpole(env):
     budget = {"total_timesteps": 8192, "timesteps_per_epoch": 8192, "rollout_length": 64}
     model = fit(lit_drl.PPO(env, seed=0, eval_max_steps=200, **budget))

@@ -107,7 +107,10 @@ def envpool_cartpole():
 @pytest.mark.filterwarnings("ignore:.*(EnvPool seeds|precision lowered)")
 @pytest.mark.parametrize(
     "make",
-    [lambda: gym.make_vec("CartPole-v1", 4, max_episode_steps=15), envpool_cartpole],
+    [
+        lambda: gym.make_vec("CartPole-v1", 4, max_episode_steps=15),
+        pytest.param(envpool_cartpole, marks=pytest.mark.slow),
+    ],
     ids=["make_vec", "EnvPool"],
 )
 def test_vectorised_cartpoles_follow_the_physics_and_the_time_limit(make):

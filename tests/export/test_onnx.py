@@ -14,7 +14,7 @@ from lit_drl.cli.main import main
 from lit_drl.errors import ConfigError
 from lit_drl.export.onnx_file import export_onnx
 from lit_drl.export.pyfunc import Policy
-from tests.helpers import LSTM, fit, small
+from tests.helpers import LSTM, ROOT, fit, small
 from tests.tiny_envs import AnySpaces, Masked, MaskedInObservation
 
 NESTED = Dict(
@@ -58,6 +58,7 @@ def test_onnxruntime_picks_the_same_actions_at_any_batch_size(name, env, argumen
         weight.detach().normal_(0, 0.3)
     model.trainer.save_checkpoint("model.ckpt")
     main(["export", "model.ckpt", "policy.onnx"])
+    assert str(ROOT).encode() not in Path("policy.onnx").read_bytes()
     session, game = onnxruntime.InferenceSession("policy.onnx"), env()
     game.observation_space.seed(0)
     for size in (1, 40):
