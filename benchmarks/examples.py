@@ -10,13 +10,13 @@ from benchmarks.learning import FINAL_SEED, quiet_trainer
 from benchmarks.sheet import Row, add_options, fill, markdown
 
 TASKS = ("Battery", "Thermostat", "Queue")
-BUDGETS = {"PPO": 100_000, "DQN": 100_000, "SAC": 20_000}
+BUDGETS = {"PPO": 100_000, "DQN": 100_000, "SAC": 20_000, "XQC": 20_000}
 EPISODES = 100
 MATCH = 1.02  # a cost of at most this times the rule's counts as matching it
 
 
 def run(algorithm: str, task: str, seed: int) -> Row:
-    is_box = algorithm == "SAC"
+    is_box = algorithm in ("SAC", "XQC")
     env, kwargs = f"lit_drl.examples:{task}-v0", {"continuous": is_box}
     model = getattr(lit_drl, algorithm)(
         env, env_kwargs=kwargs, total_timesteps=BUDGETS[algorithm], seed=seed, eval_episodes=0

@@ -93,7 +93,9 @@ VARIANTS: dict[str, tuple[type[SAC], dict[str, Any]]] = {
     "no-target": (XQC, {"target_update_interval": None}),
     "no-policy-delay": (XQC, {"policy_delay": 1}),
     "two-updates": (XQC, {"updates_per_rollout": 16}),
-    "two-layers": (XQC, {"hidden_sizes": [128] * 2}),
+    "one-step-returns": (XQC, {"n_step": 1}),
+    "two-layers": (XQC, {"hidden_sizes": [96] * 2}),
+    "width-32": (XQC, {"hidden_sizes": [32] * 3}),
     "width-64": (XQC, {"hidden_sizes": [64] * 3}),
     "width-256": (XQC, {"hidden_sizes": [256] * 3}),
 }

@@ -16,16 +16,14 @@ from lit_drl.functional.distributional import categorical_loss, of_lowest_mean, 
 from lit_drl.functional.td import td_target
 from lit_drl.networks.batch_norm import BatchNormActor, BatchNormCritics, Moments, normalize_weights
 from lit_drl.settings.declare import Defaults, Derived
+from lit_drl.settings.defaults import by_network, unless
 from lit_drl.settings.resolve import Settings
 from lit_drl.training.optimization.graph import Extras, Scalars
 from lit_drl.training.replay import mean_error
 from lit_drl.training.return_range import TOO_MUCH_CLAMPED
 from lit_drl.training.return_scale import SUPPORT_LIMIT, ReturnScale
 
-_FALLING_RATE = Derived(
-    "{start: 0.001, end: 0.0002}",
-    lambda settings: 1e-3 if settings.has_own_rates else {"start": 1e-3, "end": 2e-4},
-)
+_RATE = by_network({"start": 3e-3, "end": 3e-4}, {"start": 1e-3, "end": 2e-4})
 
 
 class XQC(SAC):
@@ -36,8 +34,9 @@ class XQC(SAC):
     """
 
     defaults = Defaults(
-        lr=_FALLING_RATE,
-        hidden_sizes=(128, 128, 128),
+        lr=Derived(_RATE.text, lambda settings: 1e-3 if settings.has_own_rates else _RATE),
+        hidden_sizes=(96, 96, 96),
+        n_step=unless("with hindsight", lambda settings: settings.hindsight, 1, 2),
         policy_delay=2,
         initial_temperature=0.01,
         target_entropy=Derived(
