@@ -59,7 +59,7 @@ TASKS = {
     "CartPole-v1": Task(475, "PPO", 100_000, 4096, Zoo("PPO", 100_000, _CARTPOLE, 8)),
     "Acrobot-v1": Task(-100, "PPO", 100_000, 4096, Zoo("PPO", 1_000_000, _ACROBOT, 16, True)),
     "LunarLander-v3": Task(200, "PPO", 500_000, 16_384, Zoo("PPO", 1_000_000, _LANDER, 16)),
-    "Pendulum-v1": Task(-200, "XQC", 20_000, 1000, Zoo("SAC", 20_000, {"learning_rate": 1e-3})),
+    "Pendulum-v1": Task(-200, "XQC", 10_000, 1000, Zoo("SAC", 20_000, {"learning_rate": 1e-3})),
     "LunarLanderContinuous-v3": Task(
         200, "XQC", 100_000, 2000, Zoo("SAC", 500_000, _CONTINUOUS_LANDER)
     ),
