@@ -22,12 +22,11 @@ _ENCODER = "body.0."
 @group
 class ResetSettings:
     reset_interval: Setting[int | None] = setting(
-        "Timesteps between resets of the network. Schedules of n_step and gamma start again at "
-        "each. None: no resets.",
+        "Timesteps between resets of the network. None: no resets.",
         default=None,
     )
     reset_shrink: Auto[float] = setting(
-        "The fraction of the encoder's weights that a reset keeps. The rest is new weights.",
+        "The fraction of the encoder's weights that a reset keeps.",
         default=0.5,
         high=1,
         only_with=(

@@ -108,9 +108,9 @@ def main(mode, labels):
     settings = (
         {"num_nodes": 2, "devices": 1, "strategy": "ddp"}
         if mode == "nodes"
-        else {"devices": 2, "strategy": mode}
+        else {"devices": 2, "strategy": "ddp" if mode == "compile" else mode}
     )
-    for label in labels or VARIANTS:
+    for label in labels:
         name, arguments = VARIANTS[label]
         arguments = arguments | {"total_timesteps": 512, "eval_episodes": 3}
         halfway = 256
@@ -128,12 +128,12 @@ def main(mode, labels):
                 callbacks=[Report(f"{label}-resumed")],
                 **settings,
             )
-    if mode == "ddp" and labels:
+    if mode == "compile":
         for flag in (True, False):
             model = small(labels[0], compile=flag, optimizer="sgd", lr=0.1)
             fit(model, callbacks=[Report(f"compile-{flag}")], **settings)
     elif mode == "ddp":
-        for label in STEP_VARIANTS:
+        for label in filter(STEP_VARIANTS.get, labels):
             fit(one_step_model(label, ranks=2), callbacks=[Report(f"step-{label}")], **settings)
         fit(
             small("PPO", target_kl=0.05, timesteps_per_epoch=256),

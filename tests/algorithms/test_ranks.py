@@ -87,12 +87,19 @@ def assert_one_rank_takes_the_same_step(label, monkeypatch):
         )
 
 
-def test_ddp(monkeypatch):
+ONE_OF_EACH_KIND = ["DQN", "Rainbow", "REINFORCE", "TRPO", "PPO", "XQC", "IQL"]
+THE_OTHERS = [label for label in VARIANTS if label not in ONE_OF_EACH_KIND]
+
+
+@pytest.mark.parametrize(
+    "labels", [ONE_OF_EACH_KIND, pytest.param(THE_OTHERS, marks=pytest.mark.slow)]
+)
+def test_ddp(labels, monkeypatch):
     """One launch serves all of these, since each costs two imports of torch."""
-    launch([ranks_program.__file__, "ddp"])
-    for label in VARIANTS:
+    launch([ranks_program.__file__, "ddp", *labels])
+    for label in labels:
         assert_ranks_agree_on_experience_of_their_own(label)
-    for label in STEP_VARIANTS:
+    for label in filter(STEP_VARIANTS.get, labels):
         assert_one_rank_takes_the_same_step(label, monkeypatch)
     for label in ("kl", "unseeded", "changed"):
         assert_same_weights(*(own["state"] for own in reports(label)))
@@ -114,7 +121,7 @@ def test_ddp_spawn(label):
 
 @pytest.mark.slow
 def test_under_ddp_compile_takes_the_loss_alone():
-    (errors,) = launch([ranks_program.__file__, "ddp", "PPO"])
+    (errors,) = launch([ranks_program.__file__, "compile", "PPO"])
     assert errors.count("compile=True compiles the loss alone in this fit: DDPStrategy") == 1
     assert "has no effect" not in errors
     compiled, eager = reports("compile-True"), reports("compile-False")
