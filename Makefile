@@ -33,6 +33,7 @@ docs: .venv/.installed-dev
 	$(BIN)/zensical build --clean --strict
 
 bench: .venv/.installed-slow .venv-sbx/.installed .venv-d3rlpy/.installed .venv-mjlab/.installed
+	$(BIN)/python -m benchmarks.minutes --out runs/minutes.csv
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.batched
 	$(BIN)/python -m benchmarks.replay

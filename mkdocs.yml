@@ -58,6 +58,7 @@ nav:
       - architecture.md
   - Results:
       - results.md
+      - results-minutes.md
       - results-defaults.md
       - results-recipes.md
       - results-control.md

@@ -1,6 +1,7 @@
 """Writes the manual's tables of results from the stored scores: python -m benchmarks.tables
 
-It trains nothing. Each table replaces the one on its page that has the same header.
+It trains nothing. Each table replaces the one on its page that has the same header. It also draws
+the plot of minutes to a score.
 """
 
 import re
@@ -18,6 +19,7 @@ from benchmarks import (
     study_tables,
     xqc,
 )
+from benchmarks.minutes import report as minutes
 from benchmarks.sheet import Row, read_rows
 from lit_drl.config.scores import read_scores
 
@@ -35,6 +37,7 @@ def tables_by_page() -> dict[str, list[str]]:
             defaults.table(stored("defaults")),
             examples.table(stored("examples")),
         ],
+        "results-minutes": [minutes.table(stored("minutes"))],
         "results-recipes": learning.tables(scores),
         "results-control": [
             xqc.table(stored("xqc")),
@@ -77,6 +80,7 @@ def main() -> None:
         if text != path.read_text(encoding="utf-8"):
             path.write_text(text, encoding="utf-8")
             print(f"Updated {path.name}. Check that its text still agrees with its tables.")
+    minutes.plot(read_rows(DOCS / "minutes.csv")).savefig(DOCS / "images" / "minutes.png", dpi=120)
 
 
 if __name__ == "__main__":

@@ -250,7 +250,9 @@ class Steer(TimeLimitOrEnd):
         ("SAC", {"temperature": 0.002, "critic_layer_norm": True, "critic_dropout": 0.01}),
         ("TD3", {"target_noise": 0.0, "action_noise": 0.5}),
         ("TQC", {"temperature": 0.002, "num_quantiles": 5, "dropped_quantiles": 1}),
-        pytest.param("XQC", {"temperature": 0.002}, marks=pytest.mark.slow),
+        pytest.param(
+            "XQC", {"temperature": 0.002, "updates_per_rollout": 16}, marks=pytest.mark.slow
+        ),
     ],
 )
 @pytest.mark.wide(one_in=3)

@@ -73,7 +73,7 @@ OTHER = {
     "priority_alpha": (0.1, {"prioritized": True}),
     "priority_beta": (LINE, {"prioritized": True}),
     "clip_priorities": (True, {"prioritized": True}),
-    "n_step": (2, {"advantage": "n_step"}),
+    "n_step": (4, {"advantage": "n_step"}),
     "freeze_statistics": (True, {}),
     "channels": ("first", {}),
     "max_set_size": (9, {}),
