@@ -16,10 +16,11 @@ from lit_drl.functional.distributional import categorical_loss, of_lowest_mean, 
 from lit_drl.functional.td import td_target
 from lit_drl.networks.batch_norm import BatchNormActor, BatchNormCritics, Moments, normalize_weights
 from lit_drl.settings.declare import Defaults, Derived
-from lit_drl.settings.defaults import by_network, unless
+from lit_drl.settings.defaults import by_network, scheduled_rate
 from lit_drl.settings.resolve import Settings
 from lit_drl.training.optimization.graph import Extras, Scalars
 from lit_drl.training.replay import mean_error
+from lit_drl.training.replay_settings import n_steps
 from lit_drl.training.return_range import TOO_MUCH_CLAMPED
 from lit_drl.training.return_scale import SUPPORT_LIMIT, ReturnScale
 
@@ -34,9 +35,9 @@ class XQC(SAC):
     """
 
     defaults = Defaults(
-        lr=Derived(_RATE.text, lambda settings: 1e-3 if settings.has_own_rates else _RATE),
+        lr=scheduled_rate(_RATE, constant=1e-3),
         hidden_sizes=(96, 96, 96),
-        n_step=unless("with hindsight", lambda settings: settings.hindsight, 1, 2),
+        n_step=n_steps(2, 2),
         policy_delay=2,
         initial_temperature=0.01,
         target_entropy=Derived(

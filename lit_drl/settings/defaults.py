@@ -53,10 +53,14 @@ def unless(condition: str, holds: Callable[[Settings], Any], value: Any, otherwi
     return Derived(text, lambda settings: value if holds(settings) else otherwise)
 
 
+def scheduled_rate(rule: Derived, constant: float) -> Derived:
+    """The constant stands in where a schedule would scale the rates of a user's optimiser."""
+    return Derived(rule.text, lambda settings: constant if settings.has_own_rates else rule)
+
+
 def falling_rate(small: float, large: float) -> Derived:
-    """A small network's falls to 0, unless that would scale the rates of a user's optimiser."""
-    rule = by_network({"start": small, "end": 0.0}, large)
-    return Derived(rule.text, lambda settings: large if settings.has_own_rates else rule)
+    """A small network's falls to 0."""
+    return scheduled_rate(by_network({"start": small, "end": 0.0}, large), constant=large)
 
 
 def hidden_layers(*mlp: int) -> Derived:

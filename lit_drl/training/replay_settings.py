@@ -57,9 +57,8 @@ def pace(num_envs: int, steps: Callable[[Settings], int], text: str) -> dict[str
 
 def n_steps(small: int, large: int) -> Derived:
     """With hindsight, later steps were aimed at another goal, so their rewards would mislead."""
-    return unless(
-        "with hindsight", lambda settings: settings.hindsight, 1, by_network(small, large)
-    )
+    steps = small if small == large else by_network(small, large)
+    return unless("with hindsight", lambda settings: settings.hindsight, 1, steps)
 
 
 def _interval(name: str, value: Any) -> int:
