@@ -61,12 +61,12 @@ def quiet_trainer(**settings: Any) -> L.Trainer:
     return L.Trainer(**dict.fromkeys(off, False) | {"accelerator": "cpu"} | settings)
 
 
-def run(recipe: str, seed: int, precision: str = "32-true") -> Row:
+def run(recipe: str, seed: int) -> Row:
     start = time.perf_counter()
     model = lit_drl.from_recipe(recipe, seed=seed)
     to_goal = TimeToGoal(GOALS.get(recipe.partition("/")[0], float("inf")))
     lit_drl.tune_process(model, threads=1)
-    quiet_trainer(callbacks=[to_goal], precision=precision).fit(model)
+    quiet_trainer(callbacks=[to_goal]).fit(model)
     seconds = time.perf_counter() - start - to_goal.seconds_confirming
     # Each seed gets different initial states, which on Pendulum decide much of the score.
     final = lit_drl.evaluate(model, FINAL_EPISODES, FINAL_SEED + FINAL_EPISODES * seed)

@@ -1,9 +1,12 @@
 """Whole runs of the defaults and of recipes. The manual's results have their figures."""
 
+import math
+from functools import partial
+
 import pytest
 
 from benchmarks import defaults
-from benchmarks.learning import run
+from benchmarks.learning import GOALS, TimeToGoal, quiet_trainer
 from lit_drl import from_recipe
 from tests.helpers import VALUE_BASED, fit
 
@@ -18,21 +21,41 @@ TIMESTEPS_TO_GOAL = {
 }
 
 
-@pytest.mark.parametrize("recipe", TIMESTEPS_TO_GOAL)
-def test_a_recipe_reaches_its_goal_on_four_seeds_of_five(recipe):
-    times = [run(recipe, seed)["goal_at"] for seed in range(5)]
-    assert sum(time is not None and time <= TIMESTEPS_TO_GOAL[recipe] for time in times) >= 4
+class StopAtGoal(TimeToGoal):
+    def on_validation_end(self, trainer, pl_module):
+        super().on_validation_end(trainer, pl_module)
+        trainer.should_stop |= self.timesteps is not None
+
+
+def timesteps_to_goal(recipe, seed, precision="32-true"):
+    model, stop = from_recipe(recipe, seed=seed), StopAtGoal(GOALS[recipe.partition("/")[0]])
+    quiet_trainer(callbacks=[stop], precision=precision).fit(model)
+    return stop.timesteps or math.inf
+
+
+def assert_on_four_seeds_of_five(measure, is_good):
+    results = [measure(seed) for seed in range(4)]
+    if not all(map(is_good, results)):  # otherwise the fifth decides nothing
+        results.append(measure(4))
+    assert sum(map(is_good, results)) >= 4, results
+
+
+@pytest.mark.parametrize(("recipe", "limit"), TIMESTEPS_TO_GOAL.items())
+def test_a_recipe_reaches_its_goal_on_four_seeds_of_five(recipe, limit):
+    assert_on_four_seeds_of_five(partial(timesteps_to_goal, recipe), lambda time: time <= limit)
 
 
 @pytest.mark.parametrize(("algorithm", "env"), defaults.TASKS)
 def test_the_defaults_end_at_the_goal_on_four_seeds_of_five(algorithm, env):
-    scores = [defaults.run(defaults.OURS, algorithm, env, seed)["score"] for seed in range(5)]
-    assert sum(score >= defaults.TASKS[algorithm, env][1] for score in scores) >= 4
+    assert_on_four_seeds_of_five(
+        lambda seed: defaults.run(defaults.OURS, algorithm, env, seed)["score"],
+        lambda score: score >= defaults.TASKS[algorithm, env][1],
+    )
 
 
 @pytest.mark.parametrize("recipe", ["cartpole/ppo", "cartpole/dqn"])
 def test_bf16_learns_cartpole(recipe):
-    assert run(recipe, 0, "bf16-mixed")["goal_at"] is not None
+    assert timesteps_to_goal(recipe, 0, "bf16-mixed") < math.inf
 
 
 @pytest.mark.parametrize("recipe", ["pong/dqn", "pong/ppo"])
