@@ -24,6 +24,7 @@ from lit_drl.networks.memory import RecurrentNetwork
 from lit_drl.networks.normalization import ClippedMoments, RewardScale, in_env_units
 from lit_drl.settings.declare import Auto, AutoSchedule, Defaults, Derived, Setting, When, setting
 from lit_drl.settings.defaults import (
+    by_network,
     falling_rate,
     hidden_layers,
     is_legacy,
@@ -52,6 +53,11 @@ SHARED_IF_ENCODER = Derived(
 
 def has_box_actions(settings: Settings) -> bool:
     return settings.spaces.action.box_dims > 0
+
+
+def default_entropy_coef(small: float) -> Derived:
+    # A Gaussian's entropy has no maximum, so a bonus may widen it without end.
+    return unless("for Box actions", has_box_actions, 0.0, by_network(small, 0.0))
 
 
 def rollout_size(settings: Settings) -> int:

@@ -9,7 +9,7 @@ from torch.nn.functional import mse_loss
 from lit_drl import checks
 from lit_drl.algorithms.actor_critic import (
     ActorCritic,
-    has_box_actions,
+    default_entropy_coef,
     rollout_size,
     steps_that_suit,
 )
@@ -107,8 +107,7 @@ class PPO(MemorySettings, ActorCritic):
             0.95,
             by_network(0.98, 0.95),
         ),
-        # A Gaussian's entropy has no maximum, so a bonus may widen it without end.
-        entropy_coef=unless("for Box actions", has_box_actions, 0.0, by_network(0.01, 0.0)),
+        entropy_coef=default_entropy_coef(0.01),
     )
     schedules = ("clip_range", "kl_coef", "entropy_coef")
 

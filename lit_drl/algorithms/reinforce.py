@@ -6,7 +6,7 @@ import torch
 from tensordict import TensorDict
 from torch import Tensor
 
-from lit_drl.algorithms.actor_critic import SHARED_IF_ENCODER, ActorCritic
+from lit_drl.algorithms.actor_critic import SHARED_IF_ENCODER, ActorCritic, default_entropy_coef
 from lit_drl.data.minibatches import Minibatch
 from lit_drl.functional import returns
 from lit_drl.functional.arrays import to_array, to_tensor
@@ -58,7 +58,13 @@ class REINFORCE(ActorCritic):
     advantage: Setting[Any] = absent()
     gae_lambda: Auto[float] = absent()
     n_step: Auto[int] = absent()
-    defaults = Defaults(num_envs=4, lr=falling_rate(1e-2, 3e-3), max_grad_norm=None)
+    defaults = Defaults(
+        num_envs=4,
+        lr=falling_rate(1e-2, 3e-3),
+        max_grad_norm=None,
+        # Its few, large steps would otherwise often settle on a poor deterministic policy.
+        entropy_coef=default_entropy_coef(0.05),
+    )
     experience_kind = Episodes
 
     def learn(self, batch: TensorDict) -> None:

@@ -44,7 +44,11 @@ _DIFFERENCES: dict[int, dict[str, dict[str, Any]]] = {
             "rollout_length": 128,
         },
         "A2C": {"rollout_length": 8, "lr": falling_rate(1e-3, 1e-3)},
-        "REINFORCE": {"normalize_observations": False, "lr": falling_rate(1e-2, 3e-3)},
+        "REINFORCE": {
+            "normalize_observations": False,
+            "lr": falling_rate(1e-2, 3e-3),
+            "entropy_coef": 0.0,
+        },
     },
 }
 

@@ -64,6 +64,7 @@ def test_reinforce_samples_the_exact_policy_gradient(baseline, discounted):
         gamma=0.5,
         baseline=baseline,
         discount_weights=discounted,
+        entropy_coef=0.0,
         num_envs=100,
         episodes_per_env=120,
         **ONE_SGD_STEP,
