@@ -62,7 +62,7 @@ class REINFORCE(ActorCritic):
         num_envs=4,
         lr=falling_rate(1e-2, 3e-3),
         max_grad_norm=None,
-        # Its few, large steps would otherwise often settle on a poor deterministic policy.
+        # Without a bonus, more seeds end on a poor policy on CartPole and the example tasks.
         entropy_coef=default_entropy_coef(0.05),
     )
     experience_kind = Episodes
