@@ -131,6 +131,24 @@ def test_statistics_inside_the_env_are_refused_unless_frozen():
     assert fit(small("PPO", env, num_envs=1, total_timesteps=16)).updates
 
 
+def normalized_cartpole():
+    return TransformedEnv(GymEnv("CartPole-v1"), VecNormV2(in_keys=["observation"]))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: SerialEnv(2, normalized_cartpole),
+        lambda: SerialEnv(2, [normalized_cartpole, partial(normalized_cartpole)]),
+        lambda: TransformedEnv(SerialEnv(2, normalized_cartpole), StepCounter(5)),
+        pytest.param(lambda: ParallelEnv(2, normalized_cartpole), marks=pytest.mark.slow),
+    ],
+)
+def test_statistics_inside_the_copies_of_a_batch_get_a_warning(make):
+    with pytest.warns(EnvWarning, match="Env have VecNorm"):
+        small("PPO", make)
+
+
 def test_several_rewards_are_refused():
     env = PendulumEnv()
     env.reward_spec = data.Unbounded((3,))

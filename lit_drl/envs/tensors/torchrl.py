@@ -11,7 +11,9 @@ from torchrl.envs import (
     Compose,
     EnvBase,
     InitTracker,
+    ParallelEnv,
     RewardSum,
+    SerialEnv,
     StepCounter,
     TrajCounter,
     Transform,
@@ -56,6 +58,7 @@ class BatchedTorchRL(TensorEnv):
         super().__init__(env, env.device or env.full_reward_spec[env.reward_keys[0]].device)
         transforms = list(_transforms_of(env))
         _refuse_unsupported(env, transforms)
+        _warn_of_statistics_in_copies(core_of(env))
         observed = env.full_observation_spec_unbatched
         self.single_observation_space = specs.observation_space(observed, _counters(transforms))
         self._actions = specs.Actions(env.full_action_spec_unbatched)
@@ -200,3 +203,16 @@ def _refuse_unsupported(env: EnvBase, transforms: list[Transform]) -> None:
                 "and exports cannot use them. Remove it, since modules normalise observations and "
                 "rewards themselves, or freeze() it."
             )
+
+
+def _warn_of_statistics_in_copies(core: EnvBase) -> None:
+    """Only their descriptions can be read, which name a transform but not whether it is frozen."""
+    if not isinstance(core, SerialEnv | ParallelEnv):
+        return
+    copies = core.meta_data if isinstance(core.meta_data, list) else [core.meta_data]
+    if any("VecNorm" in each.env_str for each in copies):
+        warn(
+            f"The envs in this {type(core).__name__} have VecNorm, whose statistics checkpoints "
+            "and exports cannot use. Unless it is frozen, remove it: modules normalise "
+            "observations and rewards themselves."
+        )
